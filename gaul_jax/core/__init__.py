@@ -1,0 +1,1 @@
+"""Pieces that every layer shares: argument checks, positions, metrics, noise and progress."""

@@ -1,0 +1,91 @@
+"""Argument checks. Those on values step aside when the value is traced."""
+
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+
+# Step and particle numbers are 32-bit counters of the noise generator.
+MAX_COUNT = 2**31 - 1
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None under `jit`, `vmap` or `grad`."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
+def check_range(
+    name: str, value: Any, low: float, high: float = np.inf, *, include_low: bool = False
+) -> None:
+    """Require a real scalar in (low, high), or in [low, high) with `include_low`."""
+    allowed = f"a finite number {'>=' if include_low else '>'} {low:g}"
+    if high < np.inf:
+        allowed += f" and < {high:g}"
+    if np.shape(value) != ():
+        raise ValueError(f"{name} must be {allowed}; got an array of shape {np.shape(value)}")
+    number = concrete(value)
+    if number is None:
+        return
+    if number.dtype.kind in "OUScb":
+        raise TypeError(f"{name} must be {allowed}; got {value!r}")
+    if not ((number >= low if include_low else number > low) and number < high):
+        raise ValueError(f"{name} must be {allowed}; got {value}")
+
+
+def check_positive(name: str, value: Any) -> None:
+    check_range(name, value, 0)
+
+
+def check_non_negative(name: str, value: Any) -> None:
+    check_range(name, value, 0, include_low=True)
+
+
+def check_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUNT) -> int:
+    """Return `value` as an int. It may set an array's shape, so it cannot be traced."""
+    allowed = f"{name} must be an integer from {minimum} to {maximum:,}"
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{allowed}, and cannot be traced; mark it static under jit")
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{allowed}; got {value!r}")
+    count = operator.index(value)
+    if not minimum <= count <= maximum:
+        raise ValueError(f"{allowed}; got {count:,}")
+    return count
+
+
+def check_key(rng_key: Any) -> None:
+    """Require one PRNG key, typed or old-style."""
+    dtype, shape = getattr(rng_key, "dtype", None), getattr(rng_key, "shape", None)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if (typed and shape == ()) or (not typed and dtype == np.uint32 and np.ndim(rng_key) == 1):
+        return
+    got = f"an array of shape {shape} and dtype {dtype}" if shape else repr(rng_key)
+    raise TypeError(f"rng_key must be one key, such as jax.random.key(0); got {got}")
+
+
+def check_positive_definite(name: str, value: Any) -> None:
+    """Require a positive scalar or vector, or a symmetric positive definite matrix."""
+    shape = np.shape(value)
+    if len(shape) > 2 or (len(shape) == 2 and shape[0] != shape[1]):
+        raise ValueError(f"{name} must be a vector or a square matrix; got shape {shape}")
+    array = concrete(value)
+    if array is None:
+        return
+    array = array.astype(np.float64)
+    diagonal = np.diag(array) if array.ndim == 2 else array
+    if not (np.isfinite(array).all() and (diagonal > 0).all()):
+        raise ValueError(
+            f"{name} must be finite and positive definite, with every diagonal entry > 0"
+        )
+    if array.ndim < 2:
+        return
+    correlation = array / np.sqrt(np.outer(diagonal, diagonal))
+    if not np.allclose(correlation, correlation.T, atol=1e-3):
+        raise ValueError(f"{name} must be symmetric positive definite; it is not symmetric")
+    try:
+        np.linalg.cholesky(correlation)
+    except np.linalg.LinAlgError:
+        raise ValueError(f"{name} must be positive definite; it has an eigenvalue <= 0") from None

@@ -1,0 +1,108 @@
+"""A metric is a factor R of the inverse mass matrix M⁻¹ = RRᵀ.
+
+A scheme runs on the whitened position R⁻¹x: it sees the force Rᵀ∇log π, and its displacement v
+moves x by Rv. Momenta stay whitened, so they remain valid when adaptation changes the metric.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from blackjax.mcmc.metrics import LowRankInverseMassMatrix
+from jax import Array
+from jaxtyping import Float
+
+from gaul_jax.core.checks import check_positive_definite, concrete
+from gaul_jax.core.types import Vector
+
+# Below this many entries a product is cheaper fused with its neighbours than as a library call.
+_SMALL_MATRIX = 4096
+
+
+def matvec(matrix: Float[Array, "rows dim"], vector: Vector) -> Float[Array, " rows"]:
+    matrix = matrix.astype(vector.dtype)
+    if matrix.size <= _SMALL_MATRIX:
+        return jnp.sum(matrix * vector[None, :], axis=1)
+    return jnp.matmul(matrix, vector, precision="highest")
+
+
+def check_size(name: str, expected: int, vector: Vector) -> None:
+    if vector.shape != (expected,):
+        raise ValueError(
+            f"{name} has size {expected}; it must match the position's size, {vector.size}"
+        )
+
+
+class Metric(NamedTuple):
+    """R = diag(scale) · cholesky · (I + basis · diag(stretch) · basisᵀ); None is the identity."""
+
+    scale: Float[Array, " dim"] | None = None
+    cholesky: Float[Array, "dim dim"] | None = None
+    basis: Float[Array, "dim rank"] | None = None
+    stretch: Float[Array, " rank"] | None = None
+
+    def force(self, gradient: Vector) -> Vector:
+        """Rᵀ · gradient."""
+        if self.scale is not None:
+            check_size("inverse_mass_matrix", len(self.scale), gradient)
+            gradient = self.scale.astype(gradient.dtype) * gradient
+        if self.cholesky is not None:
+            check_size("inverse_mass_matrix", len(self.cholesky), gradient)
+            gradient = matvec(self.cholesky.T, gradient)
+        return self._stretched(gradient)
+
+    def displacement(self, whitened: Vector) -> Vector:
+        """R · whitened."""
+        vector = self._stretched(whitened)
+        if self.cholesky is not None:
+            vector = matvec(self.cholesky, vector)
+        return vector if self.scale is None else self.scale.astype(vector.dtype) * vector
+
+    def _stretched(self, vector: Vector) -> Vector:
+        if self.basis is None or self.stretch is None:
+            return vector
+        along = self.stretch.astype(vector.dtype) * matvec(self.basis.T, vector)
+        return vector + matvec(self.basis, along)
+
+
+def as_metric(inverse_mass_matrix: Any) -> Metric:
+    """Check and factorise None, a vector, a matrix or BlackJAX's `LowRankInverseMassMatrix`."""
+    if inverse_mass_matrix is None:
+        return Metric()
+    if isinstance(inverse_mass_matrix, LowRankInverseMassMatrix):
+        _check_low_rank(*inverse_mass_matrix)
+        sigma, basis, lam = (jnp.asarray(part) for part in inverse_mass_matrix)
+        return Metric(scale=sigma, basis=basis, stretch=jnp.sqrt(lam) - 1)
+    if np.ndim(inverse_mass_matrix) == 0:
+        raise ValueError(
+            "inverse_mass_matrix must be None, a vector, a matrix or a LowRankInverseMassMatrix; "
+            f"got {inverse_mass_matrix!r}"
+        )
+    check_positive_definite("inverse_mass_matrix", inverse_mass_matrix)
+    matrix = jnp.asarray(inverse_mass_matrix)
+    if matrix.ndim == 1:
+        return Metric(scale=jnp.sqrt(matrix))
+    known = concrete(inverse_mass_matrix)
+    if known is None:
+        return Metric(cholesky=jnp.linalg.cholesky(matrix))
+    # In float64, so that whatever passed the check also factorises.
+    return Metric(cholesky=jnp.asarray(np.linalg.cholesky(known.astype(np.float64))))
+
+
+def _check_low_rank(sigma: Any, basis: Any, lam: Any) -> None:
+    shapes = np.shape(sigma), np.shape(basis), np.shape(lam)
+    if len(shapes[0]) != 1 or len(shapes[2]) != 1 or shapes[1] != shapes[0] + shapes[2]:
+        raise ValueError(
+            "inverse_mass_matrix must have sigma, U and lam of shapes (d,), (d, k) and (k,); "
+            f"got {shapes}"
+        )
+    check_positive_definite("inverse_mass_matrix.sigma", sigma)
+    check_positive_definite("inverse_mass_matrix.lam", lam)
+    columns, eigenvalues = concrete(basis), concrete(lam)
+    if columns is None or eigenvalues is None:
+        return
+    # A column with lam = 1 has no effect, and BlackJAX pads with such columns.
+    used = columns[:, eigenvalues != 1].astype(np.float64)
+    orthonormal = np.allclose(used.T @ used, np.eye(used.shape[1]), atol=1e-2)
+    if not (orthonormal and np.isfinite(columns).all()):
+        raise ValueError("inverse_mass_matrix.U must have finite, orthonormal columns")

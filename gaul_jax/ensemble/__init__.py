@@ -1,0 +1,1 @@
+"""The scan over steps and the map over particles, blocks and devices."""

@@ -1,0 +1,1 @@
+"""One scheme a file, each a pure move of (state, noise)."""

@@ -1,0 +1,177 @@
+"""GAUL with a Metropolis correction: O, then the proposal B A A B."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from jax import Array, lax
+
+from gaul_jax.core.checks import check_count, check_range, concrete
+from gaul_jax.core.metric import as_metric
+from gaul_jax.core.positions import as_floats, evaluate, flatten, unflatten, working_dtype
+from gaul_jax.core.types import Key, LogDensityFn, PyTree, Scalar
+from gaul_jax.kernels import base, splitting
+from gaul_jax.kernels.retries import MAX_RETRIES, Point, try_once, try_with_retries
+
+
+class MetropolisState(NamedTuple):
+    """`momentum` is p, whitened by the metric. `slice` is the uniform variable u in [−1, 1]."""
+
+    position: PyTree
+    momentum: PyTree
+    slice: Array
+    logdensity: Array
+    logdensity_grad: PyTree
+    has_momentum: Array
+
+
+class MetropolisInfo(NamedTuple):
+    """What a step reports.
+
+    Attributes:
+        acceptance_rate: min(1, exp(−energy_error)).
+        energy_error: Of the first try. It is +inf outside the support, where the log-density is
+            NaN or −inf, and NaN where anything else was not finite.
+        is_accepted: Whether the chain moved.
+        is_divergent: The last try, too, had an energy error that was huge or not finite.
+        is_outside: The last try left the support. Such a step is also divergent.
+        num_gradients: One, unless the step was retried.
+    """
+
+    acceptance_rate: Array
+    energy_error: Array
+    is_accepted: Array
+    is_divergent: Array
+    is_outside: Array
+    num_gradients: Array
+
+
+def init(
+    position: PyTree, logdensity_fn: LogDensityFn, rng_key: Key | None = None
+) -> MetropolisState:
+    position = as_floats(position)
+    undrawn = base.zeros_like(position), jnp.zeros((), working_dtype(position))
+    evaluated = evaluate(logdensity_fn, position)
+    state = MetropolisState(position, *undrawn, *evaluated, jnp.array(False))
+    return state if rng_key is None else draw_momentum(rng_key, state)
+
+
+def draw_momentum(rng_key: Key, state: MetropolisState) -> MetropolisState:
+    momentum_key, slice_key = jax.random.split(rng_key)
+    return state._replace(
+        momentum=base.normal_like(momentum_key, state.position),
+        slice=jax.random.uniform(slice_key, (), state.slice.dtype, -1, 1),
+        has_momentum=jnp.array(True),
+    )
+
+
+def _mark_failure(energy: Array, logdensity: Array) -> Array:
+    """+inf outside the support and NaN for any other failure. Neither is below any ceiling."""
+    failure = jnp.where(logdensity > -jnp.inf, jnp.nan, jnp.inf)
+    return jnp.where(jnp.isfinite(energy), energy, failure.astype(energy.dtype))
+
+
+@base.blackjax_kernel(init)
+def gaul_metropolis(
+    logdensity_fn: LogDensityFn,
+    step_size: Scalar,
+    inverse_mass_matrix: Any = None,
+    *,
+    gradient_weight: Scalar,
+    friction: Scalar,
+    jitter: Scalar = 0.2,
+    retries: int | Array = 0,
+) -> SamplingAlgorithm:
+    """GAUL with a Metropolis correction: exact at any step size. One gradient a step.
+
+    A step refreshes the momenta (O), proposes B A A B in the moves of `gaul`, and accepts by the
+    change in f + |p|²/2 + |q|²/2. A rejection keeps x and negates p; a proposal that is not finite
+    is rejected. The uniform variable of the test lives in the state and drifts slowly, so that
+    rejections come in bunches and reverse the chain less often (Neal 2020).
+
+    Args:
+        logdensity_fn: Maps a position, any pytree of floats, to its log-density up to a constant.
+            It may be NaN or −inf outside the support.
+        step_size: h > 0.
+        inverse_mass_matrix: As for `gaul`.
+        gradient_weight: a ≥ 0. Zero gives generalised HMC with one leapfrog step.
+        friction: γ > 0.
+        jitter: Each step's length is scaled by a uniform draw from 1 ± jitter, in [0, 1).
+        retries: Levels of delayed rejection, from 0 to 8, for targets such as funnels. A step
+            with a large energy error is tried again in 4, 16, 64, … shorter steps. Under `vmap`,
+            every chain pays for the one that needs most.
+
+    Returns:
+        A BlackJAX `SamplingAlgorithm`. Its info has `acceptance_rate`, `energy_error`,
+            `is_accepted`, `is_divergent`, `is_outside` and `num_gradients`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, gaul_jax as gj
+        >>> gamma = lambda x: jnp.log(x) - x  # NaN below zero; the mean is 2
+        >>> algorithm = gj.gaul_metropolis(gamma, 1.0, gradient_weight=0.1, friction=0.5)
+        >>> states, _ = gj.run(jax.random.key(0), algorithm, jnp.ones(20_000), 100)
+        >>> print(f"{states.position.mean():.1f}")
+        2.0
+    """
+    base.check_dynamics(step_size, gradient_weight, friction)
+    check_range("jitter", jitter, 0, 1, include_low=True)
+    may_retry = concrete(retries) is None or check_count("retries", retries, 0, MAX_RETRIES) > 0
+    metric = as_metric(inverse_mass_matrix)
+
+    def move(state: MetropolisState, noise: base.Noise) -> tuple[MetropolisState, MetropolisInfo]:
+        p = flatten(state.momentum)
+        h, a, gamma, spread = base.cast_like(p, step_size, gradient_weight, friction, jitter)
+        delta = splitting.adjustment_step(h, a)
+        epsilon = jnp.sqrt(h**2 + delta**2)
+        length = epsilon * (1 + spread * lax.erf(noise[0][-1] * 0.5**0.5))
+
+        p, q = splitting.refresh(p, (noise[0][:-1], noise[1][:-1]), h, gamma)
+        u = jnp.mod(state.slice + 1 + jnp.minimum(gamma * h / 4, 0.45), 2) - 1
+
+        # B A A B is a leapfrog step of length ε for this mix of p and q, and leaves the rest alone.
+        velocity = (h * p + delta * q) / epsilon
+
+        def leapfrog(point: Point, fraction: Array) -> Point:
+            dt = fraction * length
+            v = point.velocity + dt / 2 * point.force
+            x = flatten(point.position) + metric.displacement(dt * v)
+            position = unflatten(x, state.position)
+            logdensity, gradient = evaluate(logdensity_fn, position)
+            force = metric.force(flatten(gradient))
+            v = v + dt / 2 * force
+            kinetic = jnp.sum((v - velocity) * (v + velocity)) / 2
+            energy = (state.logdensity - logdensity).astype(v.dtype) + kinetic
+            energy = _mark_failure(energy, logdensity)
+            return Point(position, v, force, logdensity, gradient, energy)
+
+        force = metric.force(flatten(state.logdensity_grad))
+        evaluated = state.logdensity, state.logdensity_grad
+        start = Point(state.position, velocity, force, *evaluated, jnp.zeros_like(u))
+        ceiling = -jnp.log(jnp.maximum(jnp.abs(u), jnp.finfo(u.dtype).eps))
+        if may_retry:
+            outcome = try_with_retries(leapfrog, start, ceiling, jnp.asarray(retries, jnp.int32))
+        else:
+            outcome = try_once(leapfrog, start, ceiling)
+
+        end = base.select(outcome.is_accepted, outcome.proposal, start)
+        p = jnp.where(outcome.is_accepted, p + h / epsilon * (end.velocity - velocity), -p)
+        new_state = MetropolisState(
+            end.position,
+            unflatten(p, state.position),
+            u * jnp.exp(end.energy),  # keeps the height |u|·exp(−energy)
+            end.logdensity,
+            end.logdensity_grad,
+            state.has_momentum,
+        )
+        info = MetropolisInfo(
+            base.acceptance_rate(outcome.first_energy),
+            outcome.first_energy,
+            outcome.is_accepted,
+            ~(outcome.last_energy <= base.divergence_threshold(p.size)),
+            jnp.isposinf(outcome.last_energy),
+            outcome.num_gradients,
+        )
+        return new_state, info
+
+    return base.as_algorithm(init, logdensity_fn, base.Step(move, draw_momentum, extra=1))
