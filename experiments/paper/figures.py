@@ -1,0 +1,144 @@
+"""The figure of each experiment, drawn from its record alone."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter
+from scipy import stats
+
+from experiments.paper import Record, contest, scaling
+from experiments.paper.declarations import EXPERIMENTS, Experiment
+from experiments.plotting import COLOURS, LABELS, TRUTH, method_style, new_figure
+
+_SCATTERED = 1000
+# Methods often coincide, and a dashed line lets the one beneath it show.
+_DASHES = {"splitting": (0, (3, 2))}
+
+
+def _legend_below(figure: Figure, axes: Axes, columns: int) -> None:
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+
+
+def _draw_curves(axes: Axes, record: Record) -> None:
+    times = record["times"]
+    for label, run in record["runs"].items():
+        axes.plot(times, run["kl"], linestyle=_DASHES.get(label, "-"), **method_style(label))
+    exact = [run["exact_kl"][::5] for run in record["runs"].values() if "exact_kl" in run]
+    if exact:
+        points = np.tile(times[::5], len(exact)), np.ravel(exact)
+        axes.plot(*points, "k.", markersize=3, label="exact")
+    axes.axhline(record["rows"][0]["floor"], color=TRUTH, linestyle=":", label="noise floor")
+    axes.set(xlabel="time (steps × h)", ylabel="KL divergence", yscale="log")
+
+
+def _draw_histogram(axes: Axes, experiment: Experiment, x: np.ndarray, colour: str) -> float:
+    """Returns the share of the particles that are in view, as `_draw_scatter` does."""
+    sd = experiment.variances[0] ** 0.5
+    edges, line = np.linspace(-4 * sd, 4 * sd, 33), np.linspace(-4 * sd, 4 * sd, 200)
+    counts, _ = np.histogram(x, edges)
+    axes.stairs(counts / len(x) / np.diff(edges), edges, fill=True, color=colour)
+    axes.plot(line, stats.norm.pdf(line, scale=sd), color=TRUTH, linewidth=1)
+    axes.set(xlabel="x", ylabel="density")
+    return counts.sum() / len(x)
+
+
+def _contours(experiment: Experiment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A grid over the first and last coordinates, and the log-density below its peak."""
+    if experiment.box is None:
+        reach = 4 * np.sqrt(experiment.variances[[0, -1]])
+    low, high = experiment.box or (-reach, reach)
+    first, last = np.meshgrid(*np.linspace(low, high, 120).T)
+    points = np.zeros((first.size, experiment.target.dim))
+    points[:, 0], points[:, -1] = first.ravel(), last.ravel()
+    values = np.asarray(jax.jit(jax.vmap(experiment.target.logdensity))(points))
+    return first, last, (values - values.max()).reshape(first.shape)
+
+
+def _draw_scatter(axes: Axes, contours: tuple, dim: int, points: np.ndarray, colour: str) -> float:
+    first, last, _ = contours
+    low, high = (first.min(), last.min()), (first.max(), last.max())
+    visible = ((points >= low) & (points <= high)).all(axis=1)
+    axes.scatter(*points[visible][:_SCATTERED].T, s=2, linewidths=0, color=colour)
+    levels = [-4.5, -2, -0.5]  # 3, 2 and 1 sd, on a Gaussian
+    axes.contour(*contours, levels=levels, colors=TRUTH, linewidths=0.6, linestyles="solid")
+    axes.set(xlabel="$x_1$", ylabel=f"$x_{{{dim}}}$")
+    return visible.mean()
+
+
+def draw_experiment(name: str, record: Record) -> Figure:
+    experiment, figure = EXPERIMENTS[name], new_figure(height=3.8)
+    left, right = figure.subfigures(1, 2)
+    curves = left.subplots()
+    _draw_curves(curves, record)
+    particles = record["rows"][0]["particles"]
+    curves.set_title(f"{name}: h = {experiment.step_size:g}, {particles:,} particles")
+    dim = experiment.target.dim
+    contours = _contours(experiment) if dim > 1 else None
+    panels = right.subplots(2, 2, sharex=True, sharey=True)
+    for axes, row in zip(panels.flat, record["rows"], strict=True):
+        label = row["method"]
+        points = np.array(record["runs"][label]["positions"])
+        if contours is None:
+            in_view = _draw_histogram(axes, experiment, points[:, 0], COLOURS[label])
+        else:
+            in_view = _draw_scatter(axes, contours, dim, points, COLOURS[label])
+        note = f"\n{1 - in_view:.0%} out of view" if in_view < 0.99 else ""
+        axes.set_title(LABELS[label] + ("\ndiverged" if row["status"] == "diverged" else note))
+        axes.xaxis.set_major_locator(MaxNLocator(4, symmetric=experiment.box is None))
+        axes.label_outer()
+    _legend_below(figure, curves, 6)
+    return figure
+
+
+def draw_scaling(record: Record) -> Figure:
+    figure = new_figure(height=3.8)
+    steps, bias = figure.subplots(1, 2)
+    for row in record["rows"]:
+        run = record["runs"][row["method"]]
+        style: dict[str, Any]
+        if row["method"] == "euler_unit_weight":
+            style = {"color": COLOURS["euler"], "label": "GAUL, Euler, a = 1", "linestyle": ":"}
+        else:
+            style = method_style(row["method"])
+        if row["method"] == "underdamped":
+            style["linestyle"] = "--"
+        style["label"] += f": slope {row['slope']:.2f}"
+        steps.loglog(record["kappas"], run["steps"], **style)
+        bias.semilogx(record["kappas"], run["bias"], **style)
+    steps.set(
+        xlabel="condition number κ",
+        ylabel=f"steps to TV ≤ {scaling.TOLERANCE:g}",
+        title="Mixing to the chain's own law",
+    )
+    bias.set(
+        xlabel="condition number κ",
+        ylabel="excess variance, stiffest direction",
+        title="The bias of that law",
+    )
+    bias.yaxis.set_major_formatter(PercentFormatter(1))
+    _legend_below(figure, steps, 3)
+    return figure
+
+
+def draw_contest(record: Record) -> Figure:
+    panel_rows = -(-len(record["runs"]) // 4)
+    figure = new_figure(height=0.8 + 2 * panel_rows)
+    panels = figure.subplots(panel_rows, 4).ravel()
+    for axes, (name, runs) in zip(panels, record["runs"].items(), strict=False):
+        for label, scores in runs.items():
+            axes.loglog(*np.array(scores).T, **{**method_style(label), "linewidth": 1.2})
+        for row in record["rows"]:
+            if row["target"] == name and row["status"] == "ok":
+                axes.plot(row["step_size"], row["steps"], "o", ms=4, color=COLOURS[row["method"]])
+        axes.set_title(name)
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.yaxis.set_minor_formatter(NullFormatter())
+    for axes in panels[-4:]:
+        axes.set_xlabel("step size h")
+    for axes in panels[::4]:
+        axes.set_ylabel(f"steps to KL < {contest.TOLERANCE:g}")
+    _legend_below(figure, panels[0], 5)
+    return figure
