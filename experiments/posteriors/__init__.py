@@ -1,0 +1,1 @@
+"""Posteriors with a known truth, for tests and benchmarks."""
