@@ -48,8 +48,8 @@ def check_scheme(scheme: Any) -> None:
 def check_gradient(name: str, gradient: PyTree, like: PyTree) -> None:
     """Require the structure and shapes of `like`: anything else could broadcast in silence."""
     got, expected = (jax.tree.map(jnp.shape, tree) for tree in (gradient, like))
-    same_structure = jax.tree.structure(gradient) == jax.tree.structure(like)
-    if not same_structure or jax.tree.leaves(got) != jax.tree.leaves(expected):
+    structures: list[Any] = [jax.tree.structure(tree) for tree in (gradient, like)]
+    if structures[0] != structures[1] or jax.tree.leaves(got) != jax.tree.leaves(expected):
         raise ValueError(f"{name} must have the parameters' shapes, {expected}; got {got}")
 
 
@@ -63,6 +63,7 @@ def _leaf_noise(seed: Seed, index: int, path: Any, leaf: Array) -> base.Noise:
     stream = jnp.uint32(zlib.crc32(jax.tree_util.keystr(path).encode()))
     slots = lax.iota(jnp.uint32, leaf.size).reshape(leaf.shape)
     pairs = normal_pairs(seed, jnp.uint32(index), stream, slots)
+    # Without the barrier, XLA runs the generator again for each of x, p and q.
     pairs = lax.optimization_barrier(pairs)
     return pairs.real, pairs.imag
 
@@ -93,5 +94,5 @@ def advance(
 
     leaves = zip(ps, qs, jax.tree.leaves(force), strict=True)
     moved = [move(i, path, p, q, f) for i, ((path, p), q, f) in enumerate(leaves)]
-    displacement, p, q = (structure.unflatten([leaf[i] for leaf in moved]) for i in range(3))
+    displacement, p, q = (jax.tree.unflatten(structure, [m[i] for m in moved]) for i in range(3))
     return displacement, p, q if scheme == "splitting" else None
