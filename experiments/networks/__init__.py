@@ -1,0 +1,1 @@
+"""The paper's Bayesian neural network, on two UCI regression sets."""

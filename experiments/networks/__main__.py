@@ -1,0 +1,50 @@
+"""Print the paper's RMSE table beside ours, and draw RMSE against epoch."""
+
+import argparse
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+from experiments.networks import report, splits
+from experiments.networks.contest import Budget, run_repeat
+from experiments.networks.methods import METHODS
+from gaul_jax.core.progress import is_interactive, progress_bar
+
+BUDGETS = {"concrete": Budget(5_000), "power plant": Budget(15_000)}
+QUICK_BUDGETS = {"concrete": Budget(400, repeats=2, particles=4, tuning_particles=1, checkpoints=8)}
+
+
+def run(budgets: dict[str, Budget]) -> dict[str, report.Repeats]:
+    total = len(METHODS) * sum(budget.repeats for budget in budgets.values())
+    results = {}
+    with progress_bar(total, "networks", show=is_interactive()) as bar:
+        for dataset, budget in budgets.items():
+            data = splits.load(dataset)
+            repeats = range(budget.repeats)
+            results[dataset] = [run_repeat(data, repeat, budget, bar.update) for repeat in repeats]
+    return results
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.networks", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a short run, on concrete alone")
+    parser.add_argument("--out", type=Path, default=Path("results/networks"), metavar="DIR")
+    parser.add_argument("--redraw", action="store_true", help="report the results saved in DIR")
+    options = parser.parse_args(arguments)
+
+    saved = options.out / "results.json"
+    if not options.redraw:
+        options.out.mkdir(parents=True, exist_ok=True)
+        text = json.dumps(run(QUICK_BUDGETS if options.quick else BUDGETS))
+        # JSON has no NaN or infinity, so what diverged becomes null.
+        saved.write_text(json.dumps(json.loads(text, parse_constant=lambda _: None)))
+    elif not saved.is_file():
+        parser.error(f"--redraw needs {saved}; run without it first")
+    results = json.loads(saved.read_text())
+    print(report.tables(results))
+    report.draw(results, options.out / "rmse.png")
+    print(f"\nThe numbers and the figure are in {options.out}")
+
+
+if __name__ == "__main__":
+    main()

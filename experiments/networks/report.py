@@ -1,0 +1,117 @@
+"""The tables and the figure. `results[data set][repeat][method]` is a record of `run_repeat`."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from experiments import plotting
+from experiments.networks.methods import METHODS
+
+Repeats: TypeAlias = list[dict[str, dict[str, Any]]]
+
+# Training and validation RMSE, as Zuo, Osher and Li print them.
+PAPER = {
+    "concrete": {
+        "overdamped": ("6.39 ± 0.44", "6.76 ± 0.49"),
+        "underdamped": ("6.23 ± 0.15", "6.28 ± 0.24"),
+        "euler": ("5.74 ± 0.06", "5.90 ± 0.14"),
+    },
+    "power plant": {
+        "overdamped": ("4.84 ± 0.22", "4.63 ± 0.25"),
+        "underdamped": ("4.48 ± 0.11", "4.25 ± 0.11"),
+        "euler": ("4.28 ± 0.03", "4.04 ± 0.04"),
+    },
+}
+_PAPER_ORDER = ["euler", "underdamped", "overdamped"]
+_PEER_STYLES = {
+    "sgld": {"color": "#000000", "linestyle": "--"},
+    "sghmc": {"color": "#999999", "linestyle": "-"},
+    "persistent": {"color": "#000000", "linestyle": ":"},
+}
+
+
+def _column(repeats: Repeats, name: str, field: str) -> np.ndarray:
+    """One field over the repeats. The results file holds null for what diverged."""
+    values = np.array([repeat[name][field] for repeat in repeats], dtype=float)
+    return np.where(np.isnan(values), np.inf, values)
+
+
+def _markdown(header: list[str], rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = [header, ["-" * width for width in widths], *rows]
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def _cell(repeats: Repeats, name: str, field: str) -> str:
+    """Mean ± sd. Repeats that diverged are counted, never dropped in silence."""
+    finite = np.isfinite(_column(repeats, name, "rmse"))
+    values = _column(repeats, name, field)[finite]
+    if not finite.any():
+        return "diverged"
+    note = f" ({np.sum(~finite)} diverged)" if field == "rmse" and not finite.all() else ""
+    return f"{values.mean():.2f} ± {values.std(ddof=min(1, len(values) - 1)):.2f}{note}"
+
+
+def _scores(dataset: str, repeats: Repeats) -> str:
+    header = ["method", "training RMSE", "paper", "validation RMSE", "paper"]
+    rows = []
+    for name, method in METHODS.items():
+        paper = PAPER[dataset].get(name, ("", ""))
+        fields = "training_rmse", "rmse", "loglikelihood", "coverage"
+        training, validation, *rest = (_cell(repeats, name, field) for field in fields)
+        rows.append([method.label, training, paper[0], validation, paper[1], *rest])
+    return _markdown([*header, "log-likelihood", "90% coverage"], rows)
+
+
+def _verdict(repeats: Repeats) -> str:
+    errors = {name: _column(repeats, name, "rmse") for name in METHODS}
+    ranking = sorted(errors, key=lambda name: errors[name].mean())
+    order = [name for name in ranking if METHODS[name].from_paper]
+    best, second = ranking[:2]
+    return (
+        f"The paper's order {'holds' if order == _PAPER_ORDER else 'does not hold'}: "
+        f"{' < '.join(METHODS[name].label for name in order)}.\n"
+        f"Lowest validation RMSE: {METHODS[best].label}, ahead of {METHODS[second].label} in "
+        f"{np.sum(errors[best] < errors[second])} of {len(repeats)} repeats."
+    )
+
+
+def _tuning(repeats: Repeats) -> str:
+    rows = []
+    for name, method in METHODS.items():
+        choices = Counter(tuple(repeat[name]["chosen"].items()) for repeat in repeats)
+        choice, count = choices.most_common(1)[0]
+        settings = ", ".join(f"{key} = {value:g}" for key, value in choice)
+        errors = np.median(_column(repeats, name, "tuning_rmse"), axis=0)
+        cells = [f"{error:.2f}" if np.isfinite(error) else "diverged" for error in errors]
+        rows.append([method.label, *cells, f"{settings} ({count} of {len(repeats)})"])
+    numbers = [str(index + 1) for index in range(len(rows[0]) - 2)]
+    return _markdown(["median RMSE of candidate", *numbers, "commonest choice"], rows)
+
+
+def tables(results: dict[str, Repeats]) -> str:
+    return "\n\n".join(
+        f"{dataset}: mean ± sd over {len(repeats)} splits\n\n"
+        f"{_scores(dataset, repeats)}\n\n{_verdict(repeats)}\n\n{_tuning(repeats)}"
+        for dataset, repeats in results.items()
+    )
+
+
+def draw(results: dict[str, Repeats], path: Path) -> None:
+    figure = plotting.new_figure(height=5.6)
+    panels = figure.subplots(2, len(results), squeeze=False)
+    for column, (dataset, repeats) in zip(panels.T, results.items(), strict=True):
+        for name, method in METHODS.items():
+            style = _PEER_STYLES.get(name) or {"color": plotting.COLOURS[name]}
+            median = np.median(_column(repeats, name, "rmse_history"), axis=0)
+            axes = column[0 if method.from_paper else 1]
+            axes.loglog(repeats[0][name]["epochs"], median, label=method.label, **style)
+        for axes, title in zip(column, ("the paper's settings", "tuned"), strict=True):
+            axes.set(title=f"{dataset}, {title}", xlabel="epoch", ylabel="validation RMSE, median")
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" if f"{y:e}"[0] in "2346" else "")
+    for axes in panels[:, -1]:
+        axes.legend()
+    plotting.save_figure(figure, path)
