@@ -93,12 +93,11 @@ def sggaul(
     Examples:
         The mean of 100 points of unit variance has a posterior sd of 0.1.
 
-        >>> import jax, jax.numpy as jnp
+        >>> import jax, jax.numpy as jnp, gaul_jax as gj
         >>> from blackjax.sgmcmc.gradients import grad_estimator
-        >>> from gaul_jax.kernels.minibatch import sggaul
         >>> data = 3 + jnp.linspace(-1.7, 1.7, 100)
         >>> gradient = grad_estimator(lambda x: 0.0, lambda x, y: -((y - x) ** 2) / 2, len(data))
-        >>> algorithm = sggaul(gradient, gradient_weight=0.1, friction=20.0)
+        >>> algorithm = gj.sggaul(gradient, gradient_weight=0.1, friction=20.0)
         >>> def step(state, key):
         ...     batch_key, step_key = jax.random.split(key)
         ...     minibatch = jax.random.choice(batch_key, data, (20,))

@@ -10,7 +10,7 @@ from jax import Array
 from gaul_jax.core.types import PyTree
 from gaul_jax.kernels.base import cast_like, zeros_like
 from gaul_jax.kernels.leafwise import check_gradient
-from gaul_jax.optim.settings import check_setting, value_at, widen
+from gaul_jax.optim.settings import check_floats, check_setting, value_at, widen
 
 
 class HessianDampingState(NamedTuple):
@@ -61,6 +61,7 @@ def hessian_damping(
     check_setting("friction", friction)
 
     def init(params: PyTree) -> HessianDampingState:
+        check_floats(params)
         return HessianDampingState(jnp.zeros((), jnp.int32), zeros_like(params), zeros_like(params))
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **_: Any) -> tuple[PyTree, Any]:

@@ -11,7 +11,7 @@ from gaul_jax.core.checks import check_key
 from gaul_jax.core.noise import Seed, draw_seeds, particle_keys
 from gaul_jax.core.types import Key, PyTree
 from gaul_jax.kernels import leafwise
-from gaul_jax.optim.settings import check_setting, value_at
+from gaul_jax.optim.settings import check_floats, check_setting, value_at
 
 
 class LangevinState(NamedTuple):
@@ -82,10 +82,7 @@ def gaul(
     leafwise.check_scheme(scheme)
 
     def init(params: PyTree) -> LangevinState:
-        for path, leaf in jax.tree.leaves_with_path(params):
-            if not jnp.issubdtype(dtype := jnp.result_type(leaf), jnp.floating):
-                name = f"params{jax.tree_util.keystr(path)}"
-                raise TypeError(f"{name} must hold real floating-point numbers; got {dtype}")
+        check_floats(params)
         (seed,) = draw_seeds(rng_key, 1)
         return LangevinState(jnp.zeros((), jnp.int32), seed, *leafwise.at_rest(params, scheme))
 

@@ -15,7 +15,7 @@ from gaul_jax.core.positions import flatten, unflatten
 from gaul_jax.core.types import PyTree
 from gaul_jax.kernels.base import cast_like, zeros_like
 from gaul_jax.kernels.leafwise import check_gradient
-from gaul_jax.optim.settings import check_setting, value_at, widen
+from gaul_jax.optim.settings import check_floats, check_setting, value_at, widen
 
 
 class PDDState(NamedTuple):
@@ -71,6 +71,7 @@ def pdd(
     precondition = _as_product(preconditioner)
 
     def init(params: PyTree) -> PDDState:
+        check_floats(params)
         return PDDState(jnp.zeros((), jnp.int32), zeros_like(params))
 
     def update(updates: PyTree, state: Any, params: PyTree = None, **_: Any) -> tuple[PyTree, Any]:

@@ -1,4 +1,4 @@
-"""Settings that are numbers or Optax schedules."""
+"""What the transformations share: settings that may be schedules, and the parameters' dtypes."""
 
 from typing import Any
 
@@ -15,6 +15,14 @@ def check_setting(name: str, setting: Any, *, allow_zero: bool = False) -> None:
     # A schedule may start or end at zero, and `inject_hyperparams` passes its values as arrays.
     if not callable(setting):
         check_range(name, setting, 0, include_low=allow_zero or isinstance(setting, Array))
+
+
+def check_floats(params: PyTree) -> None:
+    """Settings take each leaf's dtype, so an integer leaf would round them to nothing."""
+    for path, leaf in jax.tree.leaves_with_path(params):
+        if not jnp.issubdtype(dtype := jnp.result_type(leaf), jnp.floating):
+            name = f"params{jax.tree_util.keystr(path)}"
+            raise TypeError(f"{name} must hold real floating-point numbers; got {dtype}")
 
 
 def value_at(count: Array, setting: optax.ScalarOrSchedule) -> Any:
