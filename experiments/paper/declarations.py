@@ -27,8 +27,8 @@ class Experiment:
 
     @property
     def variances(self) -> np.ndarray:
-        assert self.target.covariance is not None
-        return np.diag(self.target.covariance)
+        assert self.target.variances is not None
+        return self.target.variances
 
 
 def _square(low: float, high: float) -> tuple[np.ndarray, np.ndarray]:

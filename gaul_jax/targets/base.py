@@ -22,7 +22,8 @@ class Target:
         logdensity: Maps a vector of length `dim` to −f(x), in the vector's dtype.
         dim: The length of a position.
         mean: The exact mean.
-        covariance: The exact covariance matrix.
+        spread: The exact covariance, or only its diagonal where the rest is zero, so that a large
+            target stays small. Read it through `covariance` or `variances`.
         log_normalizer: log ∫ exp(logdensity).
         sample: (rng_key, num_draws) -> exact independent draws, of shape (num_draws, dim).
     """
@@ -30,9 +31,21 @@ class Target:
     logdensity: Callable[[Any], Array]
     dim: int
     mean: np.ndarray | None = None
-    covariance: np.ndarray | None = None
+    spread: np.ndarray | None = None
     log_normalizer: float | None = None
     sample: Callable[[Key, int], Array] | None = None
+
+    @property
+    def covariance(self) -> np.ndarray | None:
+        """The exact covariance matrix."""
+        spread = self.spread
+        return spread if spread is None or spread.ndim == 2 else np.diag(spread)
+
+    @property
+    def variances(self) -> np.ndarray | None:
+        """The exact variance of each coordinate."""
+        spread = self.spread
+        return spread if spread is None or spread.ndim == 1 else np.diag(spread)
 
 
 def as_position(position: Any, dim: int) -> Vector:

@@ -23,7 +23,7 @@ def banana(scale: float = 10.0, bend: float = 0.03) -> Target:
 
     Examples:
         >>> from gaul_jax import targets
-        >>> targets.banana().covariance.diagonal().round(6).tolist()
+        >>> targets.banana().variances.round(6).tolist()
         [100.0, 19.0]
     """
     check_positive("scale", scale)
@@ -41,7 +41,7 @@ def banana(scale: float = 10.0, bend: float = 0.03) -> Target:
         logdensity,
         2,
         mean=np.zeros(2),
-        covariance=np.diag([scale**2, 1 + 2 * bend**2 * scale**4]),
+        spread=np.array([scale**2, 1 + 2 * bend**2 * scale**4]),
         log_normalizer=float(np.log(2 * np.pi * scale)),
         sample=from_normals(lambda z: jnp.stack([scale * z[0], z[1] + ridge(scale * z[0])]), 2),
     )
@@ -80,7 +80,7 @@ def funnel(dim: int = 10) -> Target:
         logdensity,
         dim,
         mean=np.zeros(dim),
-        covariance=np.diag(variances),
+        spread=variances,
         log_normalizer=float(dim / 2 * np.log(2 * np.pi) + np.log(_FUNNEL_SCALE)),
         sample=from_normals(transform, dim),
     )

@@ -56,7 +56,7 @@ def gaussian(covariance: Any = 1.0, mean: Any = None) -> Target:
         logdensity,
         dim,
         mean=centre,
-        covariance=covariance if dense else np.diag(covariance),
+        spread=covariance,
         log_normalizer=float(dim / 2 * np.log(2 * np.pi) + log_volume),
         sample=from_normals(lambda z: jnp.asarray(centre, z.dtype) + times(root, z), dim),
     )
@@ -90,7 +90,7 @@ def mixture(offset: Any = (0.5, 0.5)) -> Target:
         logdensity,
         dim,
         mean=np.zeros(dim),
-        covariance=np.eye(dim) + np.outer(alpha, alpha),
+        spread=np.eye(dim) + np.outer(alpha, alpha),
         log_normalizer=float(dim / 2 * np.log(2 * np.pi) + np.log(2)),
         sample=from_normals(lambda z: z[1:] + jnp.sign(z[0]) * alpha.astype(z.dtype), dim + 1),
     )
@@ -125,6 +125,6 @@ def quadratic_cosine(covariance: Any = (1.0, 25.0), frequency: Any = None) -> Ta
         logdensity,
         dim,
         mean=np.zeros(dim),
-        covariance=envelope.covariance - shrinkage,
+        spread=envelope.covariance - shrinkage,
         log_normalizer=envelope.log_normalizer + float(np.log(terms.sum())),
     )
