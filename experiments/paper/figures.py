@@ -19,7 +19,10 @@ _DASHES = {"splitting": (0, (3, 2))}
 
 
 def _legend_below(figure: Figure, axes: Axes, columns: int) -> None:
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+    entries = axes.get_legend_handles_labels()
+    figure.legend(
+        *entries, loc="outside lower center", ncols=columns, columnspacing=1.1, handletextpad=0.5
+    )
 
 
 def _draw_curves(axes: Axes, record: Record) -> None:
@@ -103,7 +106,7 @@ def draw_scaling(record: Record) -> Figure:
             style = {"color": COLOURS["euler"], "label": "GAUL, Euler, a = 1", "linestyle": ":"}
         else:
             style = method_style(row["method"])
-        if row["method"] == "underdamped":
+        if row["method"] in ("underdamped", "baoab"):  # each coincides with another in its bias
             style["linestyle"] = "--"
         style["label"] += f": slope {row['slope']:.2f}"
         steps.loglog(record["kappas"], run["steps"], **style)

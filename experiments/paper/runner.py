@@ -49,7 +49,7 @@ def _simulate(
     return states.position[:_KEPT_PARTICLES], history
 
 
-def _exact(
+def exact_readings(
     experiment: Experiment, method: Method, steps: np.ndarray, particles: int
 ) -> tuple[list[float], float]:
     """A Gaussian run's exact KL at each step, and the standard error of the last reading."""
@@ -102,7 +102,7 @@ def run_experiment(name: str, quick: bool) -> Record:
             "positions": final[:, [0, -1]].astype(float).round(4).tolist(),
         }
         if experiment.box is None:
-            runs[label]["exact_kl"], error = _exact(experiment, method, steps, particles)
+            runs[label]["exact_kl"], error = exact_readings(experiment, method, steps, particles)
             row |= {"exact_kl": runs[label]["exact_kl"][-1], "kl_error": error}
         rows.append(row)
     return {"rows": rows, "runs": runs, "times": (steps * experiment.step_size).tolist()}

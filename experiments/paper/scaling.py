@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from experiments.paper import Record
+from experiments.paper.methods import methods
 from gaul_jax import theory
 
 TOLERANCE = 0.01  # of the bound on total variation
@@ -14,16 +15,20 @@ _DIM = 10
 def _recipes(curvatures: np.ndarray) -> dict[str, dict[str, Any]]:
     least, largest = curvatures.min(), curvatures.max()
     headline = theory.optimal_parameters(least, largest)
-    splitting: dict[str, Any] = {**headline, "scheme": "splitting"}
-    del splitting["step_size"]
-    # Half the stability limit, which is also where the underdamped recipe stands.
-    splitting["step_size"] = theory.stability_limit(curvatures, **splitting) / 2
+    contenders = methods(headline["gradient_weight"], least)
+
+    def at_half_the_limit(label: str) -> dict[str, Any]:
+        """Which is also where the overdamped and the underdamped recipe stand."""
+        named = contenders[label].for_theory
+        return {**named, "step_size": theory.stability_limit(curvatures, **named) / 2}
+
     return {
         "overdamped": {"scheme": "ula", "step_size": 1 / largest},
         "underdamped": theory.underdamped_parameters(least, largest),
         "euler": headline,
         "euler_unit_weight": theory.unit_weight_parameters(least, largest),
-        "splitting": splitting,
+        "splitting": at_half_the_limit("splitting"),
+        "baoab": at_half_the_limit("baoab"),
     }
 
 
