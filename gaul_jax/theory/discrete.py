@@ -126,7 +126,7 @@ def covariance_after(
     kernel = Scheme.checked(scheme, curvature, gradient_weight, friction, preconditioner)
     counts = as_numbers("num_steps", num_steps, include_zero=True)
     if (counts % 1).any() or counts.max() > 2**53:
-        raise ValueError(f"num_steps must be whole numbers, at most 2**53; got {num_steps}")
+        raise ValueError(f"num_steps must be whole numbers, at most 2**53; got {num_steps!r}")
     chain = kernel.chain(step_size)
     covariance = initial_covariance(kernel.curvature, initial_variance, chain.noise.shape[-1])
     counts = counts.astype(np.int64).reshape(counts.shape + (1,) * covariance.ndim)
