@@ -48,7 +48,8 @@ def check_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUN
     allowed = f"{name} must be an integer from {minimum} to {maximum:,}"
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{allowed}, and cannot be traced; mark it static under jit")
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    is_integer = hasattr(value, "__index__") and np.asarray(value).dtype.kind in "iuO"
+    if not is_integer or np.shape(value) != ():
         raise TypeError(f"{allowed}; got {value!r}")
     count = operator.index(value)
     if not minimum <= count <= maximum:
@@ -74,6 +75,8 @@ def check_positive_definite(name: str, value: Any) -> None:
     array = concrete(value)
     if array is None:
         return
+    if array.dtype.kind in "OUSc":
+        raise ValueError(f"{name} must hold real numbers; got dtype {array.dtype}")
     array = array.astype(np.float64)
     diagonal = np.diag(array) if array.ndim == 2 else array
     if not (np.isfinite(array).all() and (diagonal > 0).all()):

@@ -6,10 +6,11 @@ moves x by Rv. Momenta stay whitened, so they remain valid when adaptation chang
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc.metrics import LowRankInverseMassMatrix
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from gaul_jax.core.checks import check_positive_definite, concrete
@@ -61,8 +62,22 @@ class Metric(NamedTuple):
     def _stretched(self, vector: Vector) -> Vector:
         if self.basis is None or self.stretch is None:
             return vector
-        along = self.stretch.astype(vector.dtype) * matvec(self.basis.T, vector)
-        return vector + matvec(self.basis, along)
+        apply = _stretch if self.basis.size <= _SMALL_MATRIX else _stretch_if_needed
+        return apply(self.basis, self.stretch, vector)
+
+
+def _stretch(basis: Array, stretch: Array, vector: Vector) -> Vector:
+    return vector + matvec(basis, stretch.astype(vector.dtype) * matvec(basis.T, vector))
+
+
+@jax.custom_jvp
+def _stretch_if_needed(basis: Array, stretch: Array, vector: Vector) -> Vector:
+    """Warm-up keeps a basis of fixed size, which a diagonal metric should not have to pay for."""
+    return lax.cond(jnp.any(stretch != 0), _stretch, lambda *_: vector, basis, stretch, vector)
+
+
+# The derivative in a stretch is not zero where the stretch is, so it cannot take the short cut.
+_stretch_if_needed.defjvp(lambda primals, tangents: jax.jvp(_stretch, primals, tangents))
 
 
 def as_metric(inverse_mass_matrix: Any) -> Metric:

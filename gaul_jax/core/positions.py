@@ -15,7 +15,9 @@ def as_floats(position: PyTree) -> PyTree:
     """Make every leaf a floating array. Floating leaves keep their dtype."""
 
     def convert(path: Any, leaf: Any) -> Array:
-        numeric = isinstance(leaf, int | float | np.ndarray | np.generic | Array)
+        numeric = isinstance(leaf, int | float | Array) or (
+            isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OUSMm"
+        )
         if numeric and jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
             return jnp.asarray(leaf, jnp.result_type(leaf))
         if numeric and jnp.issubdtype(jnp.result_type(leaf), jnp.integer):

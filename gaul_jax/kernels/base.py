@@ -10,7 +10,7 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
 from gaul_jax.core import positions
-from gaul_jax.core.checks import check_non_negative, check_positive
+from gaul_jax.core.checks import check_non_negative, check_positive, concrete
 from gaul_jax.core.types import Key, LogDensityFn, PyTree, Scalar, Vector
 
 Noise: TypeAlias = tuple[Vector, ...]
@@ -47,6 +47,9 @@ def ensure_momentum(draw_momentum: Callable[[Key, Any], Any], rng_key: Key, stat
     BlackJAX's adaptation and SMC do that, and a zero or fixed momentum would bias them. This is a
     loop of at most one turn because `vmap` would make a `cond` draw at every step.
     """
+    known = concrete(state.has_momentum)
+    if known is not None:  # outside `jit`, the loop would be compiled again at each call
+        return state if known else draw_momentum(rng_key, state)
     key_data = jax.random.key_data(rng_key)
 
     def draw(undrawn: Any) -> Any:
