@@ -22,8 +22,8 @@ class NoiseSource(NamedTuple):
     """Randomness for a block of particles.
 
     Attributes:
-        draw: (steps, particles) -> an array whose first axis is the step.
-        unpack: One step of that -> the noise, with the particle on the first axis of each leaf.
+        draw: (steps, particles) -> an array that holds one step's rows after another's.
+        unpack: One step's rows -> the noise, with the particle on the first axis of each leaf.
         width: How many values one particle draws in one step.
     """
 
@@ -32,23 +32,26 @@ class NoiseSource(NamedTuple):
     width: int
 
 
+def _grid(*axes: Array) -> list[Array]:
+    """Every combination, laid out flat: XLA vectorises the last axis alone, and only a long one."""
+    return [axis.ravel() for axis in jnp.meshgrid(*axes, indexing="ij")]
+
+
 def normal_source(seed: Seed, vectors: int, length: int, dtype: np.dtype) -> NoiseSource:
     """One or two standard normal vectors for each particle and step."""
     width = math.ceil(vectors * length / 2)
 
     def draw(steps: Array, particles: Array) -> Array:
-        # The longer axis goes last, where it vectorises.
         slots = jnp.arange(width, dtype=jnp.uint32)
-        if len(particles) > width:
-            return normal_pairs(
-                seed, steps[:, None, None], particles[None, None, :], slots[None, :, None]
-            )
-        return normal_pairs(
-            seed, steps[:, None, None], particles[None, :, None], slots[None, None, :]
-        )
+        if len(particles) > width:  # the longer axis goes last, where the step vectorises
+            steps, slots, particles = _grid(steps, slots, particles)
+        else:
+            steps, particles, slots = _grid(steps, particles, slots)
+        return normal_pairs(seed, steps, particles, slots)
 
     def unpack(pairs: Array) -> PyTree:
-        pairs = pairs.T if pairs.shape[1] > width else pairs
+        count = len(pairs) // width
+        pairs = pairs.reshape(width, count).T if count > width else pairs.reshape(count, width)
         parts = pairs.real.astype(dtype), pairs.imag.astype(dtype)
         return parts if vectors == 2 else (jnp.concatenate(parts, axis=1)[:, :length],)
 
@@ -59,7 +62,7 @@ def key_source(seed: Seed) -> NoiseSource:
     """A JAX key for each particle and step."""
 
     def draw(steps: Array, particles: Array) -> Array:
-        return jax.random.key_data(particle_keys(seed, steps[:, None], particles[None, :]))
+        return jax.random.key_data(particle_keys(seed, *_grid(steps, particles)))
 
     return NoiseSource(draw, lambda data: jax.random.wrap_key_data(data, impl="threefry2x32"), 1)
 
@@ -127,9 +130,11 @@ def scan_steps(
         stop = jnp.minimum(start + chunk, last_step)
         steps = start + jnp.arange(chunk, dtype=jnp.int32)
         noise = source.draw(steps, particles)
+        rows = len(noise) // chunk
 
         def one_step(i: Any, carry: PyTree) -> PyTree:
-            return advance(carry, source.unpack(noise[i]), start + jnp.int32(i))
+            drawn = lax.dynamic_slice_in_dim(noise, i * rows, rows, allow_negative_indices=False)
+            return advance(carry, source.unpack(drawn), start + jnp.int32(i))
 
         def step_if_due(i: Any, carry: PyTree) -> PyTree:
             return lax.cond(steps[i] < stop, one_step, lambda _, same: same, i, carry)
