@@ -28,7 +28,8 @@ TARGETS = [name for name in EXPERIMENTS if name != "gaussian20_coarse"]
 _QUICK_TARGETS = ["narrow", "wide", "gaussian20", "mixture"]
 
 _CHUNK = 16  # steps between decisions on whether to go on
-_MAX_TIME, _MIN_STEPS, _MAX_STEPS = 100.0, 100, 3000  # a run that is still far by then has failed
+# A run has failed if it is still far at time _PATIENCE/√m, taken as steps within these limits.
+_PATIENCE, _MIN_STEPS, _MAX_STEPS = 15.0, 100, 3000
 _PAST_THE_BEST = 2  # times the best score, where the search down the ladder of steps ends
 
 Scores = dict[float, float]  # by step size; inf where the tolerance is never kept
@@ -38,15 +39,18 @@ def exact_scores(experiment: Experiment, method: Method, quick: bool) -> Scores:
     """On a Gaussian, the recursion gives the score at any step without noise."""
     curvatures = 1 / experiment.variances
     limit = theory.stability_limit(curvatures, **method.for_theory)
-    score = functools.partial(
-        theory.mixing_steps,
-        curvatures,
-        initial_variance=experiment.initial_variance,
-        tolerance=TOLERANCE,
-        distance="kl",
-        towards="target",
-        **method.for_theory,
-    )
+
+    def score(step_size: float) -> float:
+        return theory.mixing_steps(
+            curvatures,
+            step_size,
+            initial_variance=experiment.initial_variance,
+            tolerance=TOLERANCE,
+            distance="kl",
+            towards="target",
+            **method.for_theory,
+        )
+
     return {h: score(h) for h in (limit * np.geomspace(0.999, 0.01, 40 if quick else 400)).tolist()}
 
 
@@ -77,7 +81,7 @@ def _last_far_step(
         return states, done + _CHUNK, latest
 
     states, _ = gj.run(start_key, algorithm, positions, 0)
-    return lax.while_loop(undecided, advance, (states, 0, 0))[2]
+    return lax.while_loop(undecided, advance, (states, jnp.array(0), jnp.array(0)))[2]
 
 
 def particle_scorer(experiment: Experiment, quick: bool) -> Callable[[Method], Scores]:
@@ -87,6 +91,7 @@ def particle_scorer(experiment: Experiment, quick: bool) -> Callable[[Method], S
     measure = measures.HistogramKL(
         experiment.target.logdensity, *experiment.box, bins=bins, integrate=True
     )
+    max_time = _PATIENCE / math.sqrt(experiment.min_curvature)
     threshold = TOLERANCE + measure.floor(particles)
     start_key, run_key = jax.random.split(jax.random.key(0))
     positions = initial_positions(start_key, experiment, particles)
@@ -97,7 +102,7 @@ def particle_scorer(experiment: Experiment, quick: bool) -> Callable[[Method], S
     def scores(method: Method) -> Scores:
         found: Scores = {}
         for h in (2.0 ** np.arange(1, -10, -1 / rungs_per_octave)).tolist():
-            give_up = int(np.clip(_MAX_TIME / h, _MIN_STEPS, _MAX_STEPS))
+            give_up = int(np.clip(max_time / h, _MIN_STEPS, _MAX_STEPS))
             settings = {"step_size": h, **method.settings}
             last = int(
                 _last_far_step(

@@ -64,7 +64,8 @@ def _draw_scatter(axes: Axes, contours: tuple, dim: int, points: np.ndarray, col
     first, last, _ = contours
     low, high = (first.min(), last.min()), (first.max(), last.max())
     visible = ((points >= low) & (points <= high)).all(axis=1)
-    axes.scatter(*points[visible][:_SCATTERED].T, s=2, linewidths=0, color=colour)
+    x, y = points[visible][:_SCATTERED].T
+    axes.scatter(x, y, s=2, linewidths=0, color=colour)
     levels = [-4.5, -2, -0.5]  # 3, 2 and 1 sd, on a Gaussian
     axes.contour(*contours, levels=levels, colors=TRUTH, linewidths=0.6, linestyles="solid")
     axes.set(xlabel="$x_1$", ylabel=f"$x_{{{dim}}}$")
@@ -73,7 +74,7 @@ def _draw_scatter(axes: Axes, contours: tuple, dim: int, points: np.ndarray, col
 
 def draw_experiment(name: str, record: Record) -> Figure:
     experiment, figure = EXPERIMENTS[name], new_figure(height=3.8)
-    left, right = figure.subfigures(1, 2)
+    left, right = figure.subfigures(1, 2, squeeze=False)[0]
     curves = left.subplots()
     _draw_curves(curves, record)
     particles = record["rows"][0]["particles"]
