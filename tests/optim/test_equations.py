@@ -66,6 +66,14 @@ def test_a_pytree_preconditioner_is_a_diagonal_one():
         np.testing.assert_allclose(first_update(preconditioner), [-4, -1, 9])
 
 
+def test_pdd_is_hessian_damping_from_a_zero_earlier_gradient():
+    h, a, gamma = 0.1, 0.3, 0.8
+    damping = optim.hessian_damping(h, gradient_weight=a, friction=gamma)
+    under_way = damping._replace(init=lambda x: damping.init(x)._replace(count=jnp.int32(1)))
+    pdd = optim.pdd(h, dual_step=h, extrapolation=a / h, friction=gamma)
+    np.testing.assert_allclose(iterate(pdd, 20), iterate(under_way, 20), rtol=1e-12)
+
+
 def assert_first_order(build, a, gamma, matrix, velocity):
     """The error at t = 2 from ẍ + (γ + aC∇²f)ẋ + C∇f = 0 halves with the step."""
 

@@ -90,6 +90,13 @@ def test_parts_sampled_with_one_key_have_independent_noise():
     assert_standard_normal(np.c_[x["a"], x["b"]])
 
 
+def test_a_mean_loss_gives_the_same_chain_with_the_documented_settings():
+    n, (h, a, gamma, heat) = 25, SETTINGS["gaul"].values()
+    rescaled = {"learning_rate": 5 * h, "gradient_weight": 5 * a, "friction": gamma / 5}
+    on_the_mean = optax.chain(optax.scale(1 / n), build("gaul", temperature=heat / n, **rescaled))
+    assert_close(train(on_the_mean, PARAMS["w"]), train(build("gaul"), PARAMS["w"]))
+
+
 @each_transformation
 def test_a_schedule_may_start_at_zero(name):
     warm_up = build(name, learning_rate=optax.linear_schedule(0.0, 0.1, 10))
