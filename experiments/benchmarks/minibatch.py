@@ -22,6 +22,8 @@ from gaul_jax.core.positions import size
 from gaul_jax.core.types import Key, PyTree
 from gaul_jax.kernels.minibatch import sggaul
 
+# With one integration step, `blackjax.sghmc` never uses its gradient, and XLA removes it. That is
+# the harder mark to meet. The integrator does the like work: one gradient, and one move.
 ONE_STEP = "blackjax.sghmc, 1 integration step"
 INTEGRATOR = "SGHMC's integrator, momentum kept"
 _STEP_SIZE = 1e-4

@@ -28,13 +28,22 @@ def run(budgets: dict[str, Budget]) -> dict[str, report.Repeats]:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.networks", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a short run, on concrete alone")
-    parser.add_argument("--out", type=Path, default=Path("results/networks"), metavar="DIR")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="where to write; the default is results/networks, with -quick added for --quick",
+    )
     parser.add_argument("--redraw", action="store_true", help="report the results saved in DIR")
     options = parser.parse_args(arguments)
+    options.out = options.out or Path("results", "networks-quick" if options.quick else "networks")
 
     saved = options.out / "results.json"
     if not options.redraw:
-        options.out.mkdir(parents=True, exist_ok=True)
+        try:
+            options.out.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            parser.error(f"--out must be a folder that can be written: {error}")
         text = json.dumps(run(QUICK_BUDGETS if options.quick else BUDGETS))
         # JSON has no NaN or infinity, so what diverged becomes null.
         saved.write_text(json.dumps(json.loads(text, parse_constant=lambda _: None)))

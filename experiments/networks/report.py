@@ -69,12 +69,15 @@ def _verdict(repeats: Repeats) -> str:
     errors = {name: _column(repeats, name, "rmse") for name in METHODS}
     ranking = sorted(errors, key=lambda name: errors[name].mean())
     order = [name for name in ranking if METHODS[name].from_paper]
-    best, second = ranking[:2]
+    best, *others = ranking
+    wins = sum(
+        all(errors[best][index] < errors[name][index] for name in others)
+        for index in range(len(repeats))
+    )
     return (
         f"The paper's order {'holds' if order == _PAPER_ORDER else 'does not hold'}: "
         f"{' < '.join(METHODS[name].label for name in order)}.\n"
-        f"Lowest validation RMSE: {METHODS[best].label}, ahead of {METHODS[second].label} in "
-        f"{np.sum(errors[best] < errors[second])} of {len(repeats)} repeats."
+        f"Lowest validation RMSE: {METHODS[best].label}, first in {wins} of {len(repeats)} repeats."
     )
 
 
