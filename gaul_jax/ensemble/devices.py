@@ -1,10 +1,11 @@
 """Spreading particles over devices, with JAX's own sharding."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from gaul_jax.core.types import PyTree
 
@@ -24,6 +25,13 @@ def choose_mesh(mesh: Mesh | None, particles: int) -> Mesh | None:
     return Mesh(np.array(devices), (_AXIS,))
 
 
+def enclosing_mesh(tree: PyTree) -> AbstractMesh | None:
+    """The mesh that JAX already holds us to: by `set_mesh`, `shard_map` or a tracer's type."""
+    traced = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in traced)]
+    return next((mesh for mesh in meshes if not mesh.empty), None)
+
+
 def device_count(mesh: Mesh | None) -> int:
     return 1 if mesh is None else mesh.size
 
@@ -32,8 +40,14 @@ def over_devices(function: Callable[..., PyTree], mesh: Mesh | None) -> Callable
     """Give each device its share of every leading axis. What `function` closes over is copied."""
     if mesh is None:
         return function
-    spec = PartitionSpec(_AXIS)
+    spec = PartitionSpec(mesh.axis_names)
     return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+
+
+def split_evenly(mesh: Any, count: int) -> NamedSharding:
+    """Split a leading axis of length `count` if it divides among the devices, or else copy it."""
+    divides = count > 1 and count % mesh.size == 0
+    return NamedSharding(mesh, PartitionSpec(mesh.axis_names) if divides else PartitionSpec())
 
 
 def replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
@@ -52,6 +66,10 @@ def movable(tree: PyTree, mesh: Mesh | None) -> PyTree:
         if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, jax.Array):
             return leaf
         on_mesh = isinstance(leaf.sharding, NamedSharding) and leaf.sharding.mesh == mesh
-        return np.asarray(leaf) if leaf.committed and not on_mesh else leaf
+        if on_mesh or not leaf.committed:
+            return leaf
+        if leaf.is_fully_addressable:
+            return np.asarray(leaf)
+        return jax.device_put(leaf, split_evenly(mesh, len(leaf) if leaf.ndim else 1))
 
     return jax.tree.map(free, tree)

@@ -50,7 +50,8 @@ def run(
         observe: A JAX function of the whole ensemble's states.
         every: `observe` is called after each `every` steps.
         progress: Whether to show a bar.
-        mesh: The devices to spread the particles over. The default is all of them.
+        mesh: The devices to spread the particles over. The default is all of them. A mesh from
+            `jax.set_mesh`, or from sharded arguments of an outer `jit`, takes precedence.
 
     Returns:
         The final states, and the `num_steps // every` stacked results of `observe`, or None
@@ -71,12 +72,32 @@ def run(
             "algorithm must have .init and .step, as gj.gaul(logdensity_fn, ...) has; "
             f"got {algorithm!r}"
         )
+    if observe is not None and not callable(observe):
+        raise TypeError(f"observe must be a function of the states, or None; got {observe!r}")
     num_steps = check_count("num_steps", num_steps, minimum=0)
     every = check_count("every", every)
-    mesh = devices.choose_mesh(mesh, _count_particles(initial_positions))
-    seeds, initial_positions = devices.movable((draw_seeds(rng_key, 2), initial_positions), mesh)
-    static = algorithm.init, algorithm.step, num_steps, observe, every, bool(progress), mesh
-    return _run(seeds, initial_positions, *static)
+    count = _count_particles(initial_positions)
+    mesh = devices.choose_mesh(mesh, count)
+    inputs = draw_seeds(rng_key, 2), initial_positions
+    # Under an outer `jit` a cache would only keep the algorithm's tracers alive.
+    program = _run if isinstance(inputs[0], jax.core.Tracer) else _compiled_run
+
+    def run_on(mesh: Any, *inputs: Any) -> tuple[Any, PyTree]:
+        static = algorithm.init, algorithm.step, num_steps, observe, every, bool(progress), mesh
+        return program(*inputs, *static)
+
+    outer = devices.enclosing_mesh(inputs)
+    if outer is None:
+        return run_on(mesh, *devices.movable(inputs, mesh))
+    if outer.manual_axes:  # the caller has dealt the particles out already
+        return run_on(None, *inputs)
+    if not outer.explicit_axes:
+        return run_on(outer, *inputs)
+    # Padding and unpadding are slices that explicit sharding has no rule for.
+    shardings = devices.split_evenly(outer, count), devices.split_evenly(outer, 1)
+    return jax.sharding.auto_axes(
+        lambda *inputs: run_on(jax.sharding.get_abstract_mesh(), *inputs), out_sharding=shardings
+    )(*inputs)
 
 
 def _count_particles(initial_positions: PyTree) -> int:
@@ -90,7 +111,6 @@ def _count_particles(initial_positions: PyTree) -> int:
     return counts.pop()
 
 
-@functools.partial(jax.jit, static_argnums=range(2, 9))
 def _run(
     seeds: Array,
     initial_positions: PyTree,
@@ -141,6 +161,9 @@ def _run(
     return unpad(states), history
 
 
+_compiled_run = jax.jit(_run, static_argnums=range(2, 9))
+
+
 def _initialise(init: Callable, seed: Seed, block: PyTree, ids: Array) -> Any:
     if len(inspect.signature(init).parameters) < 2:
         return jax.vmap(init)(block)
@@ -160,7 +183,7 @@ def _reporter(
     layout: loops.Layout, num_steps: int, mesh: Mesh | None
 ) -> Callable[[Array, Array], None]:
     """Tell one bar, now and then, of the steps that this process's blocks have taken."""
-    blocks = layout.blocks * (1 if mesh is None else len(mesh.local_devices))
+    blocks = layout.blocks * (1 if mesh is None else mesh.size // jax.process_count())
     period = min(math.ceil(num_steps * blocks / _REPORTS), num_steps)
     bar = CallbackBar(blocks * math.ceil(num_steps / period), "run")
 

@@ -26,8 +26,13 @@ def transition_and_noise(name, s, h, a):
 
 @pytest.mark.parametrize(
     ("name", "a", "expected"),
-    [("gaul", 0.7, 1), ("gaul", 0.0, 2), ("gaul_euler", 0.7, 1), ("gaul_euler", 0.0, 1)]
-    + [("ula", 1.0, 1)],
+    [
+        ("gaul", 0.7, 1),
+        ("gaul", 0.0, 2),
+        ("gaul_euler", 0.7, 1),
+        ("gaul_euler", 0.0, 1),
+        ("ula", 1.0, 1),
+    ],
 )
 def test_order_of_the_mean_and_covariance_at_time_one(x64, name, a, expected):
     s = 3.0
@@ -88,8 +93,15 @@ def follow(name, a, count, noise):
 # `gaul` holds half of each increment of x back for a step, which costs half an order on a path.
 @pytest.mark.parametrize(
     ("name", "a", "expected"),
-    [("gaul", 0.7, 0.5), ("gaul", 0.0, 1), ("gaul_metropolis", 0.7, 1), ("gaul_metropolis", 0.0, 1)]
-    + [("gaul_euler", 0.7, 1), ("gaul_euler", 0.0, 1), ("ula", 1.0, 1)],
+    [
+        ("gaul", 0.7, 0.5),
+        ("gaul", 0.0, 1),
+        ("gaul_metropolis", 0.7, 1),
+        ("gaul_metropolis", 0.0, 1),
+        ("gaul_euler", 0.7, 1),
+        ("gaul_euler", 0.0, 1),
+        ("ula", 1.0, 1),
+    ],
 )
 def test_order_along_a_brownian_path_on_a_skewed_target(name, a, expected):
     truth = solve_sde(a, name != "ula")

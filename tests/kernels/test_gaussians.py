@@ -21,6 +21,7 @@ from tests.kernels.family import (
 
 CURVATURES = np.array([0.5, 1.0, 3.0])
 PARTICLES = 20_000
+TAKES_MANY_STEPS = True
 WEIGHTS_AND_FRICTIONS = list(itertools.product([0.0, 0.1, 0.7, 5.0], [0.05, 1.3, 20.0]))
 
 

@@ -13,6 +13,7 @@ from scipy import integrate, special, stats
 import gaul_jax as gj
 
 PARTICLES = 20_000
+TAKES_MANY_STEPS = True
 
 
 # Each target is in two dimensions: a log-density, exact draws, and a map to independent uniforms.
