@@ -1,0 +1,212 @@
+"""Chains of the public kernels on a flat position, recorded as they go.
+
+Every setting and count is traced, so one compiled program serves all of warm-up and sampling.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc.metrics import LowRankInverseMassMatrix
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Float
+
+from gaul_jax.adaptation import step_size as steering
+from gaul_jax.core.noise import Seed
+from gaul_jax.core.types import LogDensityFn
+from gaul_jax.ensemble import devices, loops
+from gaul_jax.kernels import base
+from gaul_jax.kernels.metropolis import gaul_metropolis
+from gaul_jax.kernels.retries import RETRY_ERROR
+from gaul_jax.kernels.splitting import gaul
+
+# On a CPU a few chains run fastest one at a time, and then none waits for another's retries.
+_MAX_SEQUENTIAL_CHAINS = 16
+
+
+class Settings(NamedTuple):
+    """The keyword arguments of `gaul_metropolis`. `gaul` takes all but `retries`."""
+
+    step_size: Array
+    inverse_mass_matrix: LowRankInverseMassMatrix
+    gradient_weight: Array
+    friction: Array
+    retries: Array
+
+    def for_kernel(self, metropolis: bool) -> dict[str, Any]:
+        return {k: v for k, v in self._asdict().items() if metropolis or k != "retries"}
+
+
+class Tally(NamedTuple):
+    """Sums over the steps that make up one record."""
+
+    acceptance: Any
+    score: Any  # what the step size is steered by
+    unstable: Any  # first tries with a large energy error, inside the support
+    divergent: Any
+    outside: Any
+    gradients: Any
+
+
+class Chains(NamedTuple):
+    """Kernel states, and a buffer of records for each. The chain is the leading axis."""
+
+    state: Any
+    log_multiplier: Float[Array, " chain"]  # of the step; each chain steers its own in warm-up
+    positions: Float[Array, "chain record dim"]
+    gradients: Float[Array, "chain record dim"]
+    logdensities: Float[Array, "chain record"]
+    tallies: Float[Array, "chain record 6"]
+
+    @classmethod
+    def around(cls, state: Any, records: int, xp: Any = jnp) -> "Chains":
+        (count, dim), dtype = state.position.shape, state.position.dtype
+        return cls(
+            state,
+            xp.zeros(count, dtype),
+            xp.zeros((count, records, dim), dtype),
+            xp.zeros((count, records, dim), dtype),
+            xp.zeros((count, records), state.logdensity.dtype),
+            xp.zeros((count, records, len(Tally._fields)), dtype),
+        )
+
+
+class Window(NamedTuple):
+    """A stretch of `length` steps, of which each `stride` make one record."""
+
+    first_step: Any
+    length: Any
+    stride: Any
+
+
+class Ensemble(NamedTuple):
+    """What is fixed at compile time: the kernel, and where the chains run."""
+
+    metropolis: bool
+    layout: loops.Layout
+    mesh: Mesh | None = None
+
+    @classmethod
+    def plan(cls, metropolis: bool, chains: int, dim: int, mesh: Mesh | None = None) -> "Ensemble":
+        count = devices.device_count(mesh)
+        few = jax.default_backend() == "cpu" and chains <= _MAX_SEQUENTIAL_CHAINS * count
+        layout = loops.Layout.plan(chains, count, 1 if few else loops.cache_block(dim))
+        return cls(metropolis, layout, mesh)
+
+    @property
+    def kernel(self) -> Any:
+        return gaul_metropolis if self.metropolis else gaul
+
+    def over_blocks(self, function: Any, *chains: Any) -> Any:
+        """`function(*block, ids)` for each block of chains, on each device."""
+        on_device = functools.partial(loops.map_blocks, function, self.layout.block_size)
+        ids = jnp.arange(self.layout.particles, dtype=jnp.int32)
+        return devices.over_devices(on_device, self.mesh)(*chains, ids)
+
+
+def map_chains(function: Any, *block: Any) -> Any:
+    """`vmap`, except that a lone chain keeps its branches and loops as they are."""
+    if len(jax.tree.leaves(block)[0]) > 1:
+        return jax.vmap(function)(*block)
+    result = function(*jax.tree.map(lambda leaf: leaf[0], block))
+    return jax.tree.map(lambda leaf: leaf[None], result)
+
+
+def advance(
+    logdensity_fn: LogDensityFn,
+    ensemble: Ensemble,
+    seed: Seed,
+    chains: Chains,
+    settings: Settings,
+    steer: steering.Steering,
+    window: Window,
+    start: Any,
+    stop: Any,
+) -> Chains:
+    """Take steps `start` to `stop` of the window. How it is cut up does not change the result."""
+    dim, dtype = chains.state.position.shape[1], chains.state.position.dtype
+    source = loops.normal_source(seed, 2, dim + ensemble.metropolis, dtype)
+    transition = _adjusted if ensemble.metropolis else _unadjusted
+
+    def move(state: Any, log_multiplier: Array, noise: base.Noise) -> tuple[Any, Tally]:
+        multiplier = jnp.exp(log_multiplier)
+        scaled = settings._replace(
+            step_size=settings.step_size * multiplier,
+            gradient_weight=settings.gradient_weight * multiplier,
+        )
+        return transition(logdensity_fn, scaled, steer, state, noise)
+
+    def step(block: Chains, noise: base.Noise, number: Array) -> Chains:
+        age = number - window.first_step
+        state, (tally, error) = map_chains(move, block.state, block.log_multiplier, noise)
+        # Under vmap every chain evaluates the density as often as the one that needs most.
+        tally = tally._replace(gradients=jnp.full_like(tally.gradients, tally.gradients.max()))
+        counts = jnp.stack([part.astype(dtype) for part in tally], axis=1)
+        slot, phase = jax.lax.div(age, window.stride), jax.lax.rem(age, window.stride)
+        so_far = jax.lax.dynamic_index_in_dim(block.tallies, slot, 1, keepdims=False)
+
+        def record(buffer: Array, value: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(buffer, value, slot, 1)
+
+        return Chains(
+            state,
+            steering.update(steer, block.log_multiplier, tally.score, error, age),
+            record(block.positions, state.position),
+            record(block.gradients, state.logdensity_grad),
+            record(block.logdensities, state.logdensity),
+            record(block.tallies, jnp.where(phase == 0, counts, so_far + counts)),
+        )
+
+    def advance_block(block: Chains, ids: Array) -> Chains:
+        return loops.scan_steps(step, source, block, ids, window.first_step + start, stop - start)
+
+    return ensemble.over_blocks(advance_block, chains)
+
+
+def _adjusted(
+    logdensity_fn: LogDensityFn, settings: Settings, _: Any, state: Any, noise: base.Noise
+) -> tuple[Any, Any]:
+    step: Any = gaul_metropolis(logdensity_fn, **settings.for_kernel(True)).step
+    state, info = step.move(state, noise)
+    error = info.energy_error
+    tally = Tally(
+        acceptance=info.acceptance_rate,
+        score=steering.adjusted_score(error),
+        unstable=~(error <= RETRY_ERROR) & ~info.is_outside,
+        divergent=info.is_divergent & ~info.is_outside,
+        outside=info.is_outside,
+        gradients=info.num_gradients,
+    )
+    return state, (tally, error)
+
+
+def _unadjusted(
+    logdensity_fn: LogDensityFn,
+    settings: Settings,
+    steer: steering.Steering,
+    state: Any,
+    noise: base.Noise,
+) -> tuple[Any, Any]:
+    """A step of `gaul`, undone and counted if it diverges."""
+    step: Any = gaul(logdensity_fn, **settings.for_kernel(False)).step
+    new, info = step.move(state, noise)
+    dim = state.position.size
+    # The trapezoid rule is exact for a quadratic f, and so is the splitting's law.
+    slope = (state.logdensity_grad + new.logdensity_grad) / 2
+    change = (state.logdensity - new.logdensity).astype(slope.dtype)
+    roughness = change + jnp.sum(slope * (new.position - state.position))
+    outside = ~(new.logdensity > -jnp.inf)
+    undone = info.is_divergent | (steer.is_searching & (info.energy_error > 10 + dim**0.5))
+    error = jnp.where(outside, jnp.inf, info.energy_error / dim**0.5)
+    tally = Tally(
+        acceptance=info.acceptance_rate,
+        score=steering.unadjusted_score(steer, error, roughness, dim),
+        unstable=undone & ~outside,
+        divergent=info.is_divergent & ~outside,
+        outside=outside,
+        gradients=jnp.int32(1),
+    )
+    redrawn = state._replace(momentum=noise[0], adjustment_momentum=noise[1])
+    return base.select(undone, redrawn, new), (tally, error)

@@ -1,0 +1,144 @@
+"""The metric, by least Fisher divergence (Seyboldt, Carlson and Carpenter, as in nutpie).
+
+The estimate is the Σ with Σ Cov(∇) Σ = Cov(x). On a Gaussian it is exact from any d + 1 points, in
+equilibrium or not. Rows are records of all chains, and every product sums over them, so what
+devices exchange does not grow with the number of chains.
+"""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc.metrics import LowRankInverseMassMatrix
+from jax import Array, lax
+from jaxtyping import Float
+
+Rows: TypeAlias = Float[Array, "record dim"]
+
+MAX_DENSE_DIM = 256
+MAX_SCALE = 1e15
+_RIDGE = 0.02  # times dimensions per point
+_MIN_RIDGE = 1e-3
+_OUTLIER = 4.0  # times the typical size of a record
+_MIN_STRETCH = 2.0  # a low-rank direction that is stretched less is likely noise
+_MAX_GROWTH = 1e3  # of a scale, in one window
+
+
+def rank(dim: int) -> int:
+    """Dense while that is affordable; then a rank that keeps memory and time linear in `dim`."""
+    return dim if dim <= MAX_DENSE_DIM else min(32, max(4, 2**18 // dim))
+
+
+def diagonal_metric(sigma: Array) -> LowRankInverseMassMatrix:
+    dim = len(sigma)
+    basis = jnp.eye(dim, rank(dim), dtype=sigma.dtype)
+    return LowRankInverseMassMatrix(sigma, basis, jnp.ones(rank(dim), sigma.dtype))
+
+
+def _stretch(rows: Rows, metric: LowRankInverseMassMatrix, power: float) -> Rows:
+    stretched = metric.U * (metric.lam**power - 1)[None, :]
+    return rows + (rows @ metric.U) @ stretched.T
+
+
+def whiten_positions(metric: LowRankInverseMassMatrix, positions: Rows) -> Rows:
+    return _stretch(positions / metric.sigma, metric, -0.5)
+
+
+def whiten_gradients(metric: LowRankInverseMassMatrix, gradients: Rows) -> Rows:
+    return _stretch(gradients * metric.sigma, metric, 0.5)
+
+
+def _typical(values: Array, used: Array) -> Array:
+    logs = jnp.log(jnp.where(used & (values > 0), values, 1))
+    return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(used & (values > 0)), 1))
+
+
+def robust_weights(x: Rows, g: Rows, used: Array) -> Array:
+    """Row factors that tame outliers. x and ∇ share them, so a Gaussian stays exact."""
+    x_size, g_size = jnp.max(jnp.abs(x), axis=1), jnp.max(jnp.abs(g), axis=1)
+    size = jnp.maximum(x_size / _typical(x_size, used), g_size / _typical(g_size, used))
+    weights = jnp.where(used, jnp.minimum(1, _OUTLIER / size), 0)
+    return weights / jnp.sqrt(jnp.maximum(jnp.sum(weights**2), 1))
+
+
+def _norms(rows: Rows) -> Array:
+    """Column norms, without overflow."""
+    largest = jnp.maximum(jnp.max(jnp.abs(rows), axis=0), jnp.finfo(rows.dtype).tiny)
+    return largest * jnp.sqrt(jnp.sum((rows / largest) ** 2, axis=0))
+
+
+def diagonal_factor(x: Rows, g: Rows, is_bounded: Array) -> Array:
+    """(Var x / Var ∇)^¼ for each column.
+
+    In equilibrium that is at most the sd of x, unless a hard edge holds the mass in: then the
+    gradient says little about the width. `is_bounded` enforces the limit.
+    """
+    x_sd, g_sd = _norms(x), _norms(g)
+    limit = jnp.where(is_bounded, 1.5 * x_sd, _MAX_GROWTH * jnp.maximum(x_sd, 1))
+    factor = jnp.minimum(jnp.sqrt(x_sd) / jnp.sqrt(g_sd), limit)
+    return jnp.where(x_sd > 0, factor, 1)
+
+
+def _dense_factor(x: Rows, g: Rows, ridge: Array, is_bounded: Array) -> Float[Array, "dim dim"]:
+    """A factor of the Σ that solves Σ Cov(∇) Σ = Cov(x), shrunk toward the identity."""
+    x_cov, g_cov = x.T @ x, g.T @ g
+    shrinkage = jnp.diag(ridge * jnp.maximum(jnp.diag(x_cov), jnp.diag(g_cov)) + 1e-18)
+    lower = jnp.linalg.cholesky(x_cov + shrinkage)
+    values, vectors = jnp.linalg.eigh(lower.T @ (g_cov + shrinkage) @ lower)
+    floor = jnp.where(is_bounded, 1.5**-4, 1e-7 * values[-1])
+    return (lower @ vectors) * jnp.maximum(values, floor) ** -0.25
+
+
+def _eigen(factor: Array) -> tuple[Array, Array]:
+    """Of factor · factorᵀ, without squaring its condition number."""
+    basis, singular, _ = jnp.linalg.svd(factor)
+    limit = 8 * jnp.finfo(factor.dtype).eps ** 0.75
+    return basis, jnp.maximum(singular, limit * singular[0]) ** 2
+
+
+def _dense(
+    metric: LowRankInverseMassMatrix, x: Rows, g: Rows, count: Array, is_bounded: Array
+) -> LowRankInverseMassMatrix:
+    """Work in the coordinates that are white so far: they stay well conditioned in float32."""
+    dim = x.shape[1]
+    x, g = whiten_positions(metric, x), whiten_gradients(metric, g)
+    diagonal = diagonal_factor(x, g, is_bounded)
+    ridge = _MIN_RIDGE + _RIDGE * dim / count
+    update = diagonal[:, None] * _dense_factor(x / diagonal, g * diagonal, ridge, is_bounded)
+    factor = _stretch(update.T, metric, 0.5)
+    scale = _norms(factor)
+    return LowRankInverseMassMatrix(metric.sigma * scale, *_eigen((factor / scale).T))
+
+
+def _low_rank(
+    metric: LowRankInverseMassMatrix, x: Rows, g: Rows, count: Array, is_bounded: Array
+) -> LowRankInverseMassMatrix:
+    """Solve in the leading subspace of Cov(x) − Cov(∇), where most sampling noise cancels."""
+    dim, kept = metric.U.shape
+    x, g = x / metric.sigma, g * metric.sigma
+    diagonal = diagonal_factor(x, g, is_bounded)
+    x, g = x / diagonal, g * diagonal
+
+    def iterate(_: Any, basis: Array) -> Array:
+        return jnp.linalg.qr(x.T @ (x @ basis) - g.T @ (g @ basis))[0]
+
+    probes = jax.random.normal(jax.random.key(0), (dim, kept), x.dtype)
+    basis = lax.fori_loop(0, 3, iterate, jnp.concatenate([metric.U, probes], axis=1))
+    ridge = _MIN_RIDGE + _RIDGE * 2 * kept / count
+    vectors, values = _eigen(_dense_factor(x @ basis, g @ basis, ridge, jnp.array(False)))
+    strength, chosen = lax.top_k(jnp.abs(jnp.log(values)), kept)
+    lam = jnp.where(strength > jnp.log(_MIN_STRETCH), values[chosen], 1)
+    return LowRankInverseMassMatrix(metric.sigma * diagonal, basis @ vectors[:, chosen], lam)
+
+
+def estimate(
+    metric: LowRankInverseMassMatrix, x: Rows, g: Rows, used: Array, is_bounded: Array
+) -> LowRankInverseMassMatrix:
+    """A new metric from centred positions and gradients, or the old one if they are no use."""
+    weights = robust_weights(whiten_positions(metric, x), whiten_gradients(metric, g), used)
+    solve = _dense if x.shape[1] <= MAX_DENSE_DIM else _low_rank
+    count = jnp.sum(used).astype(x.dtype)
+    sigma, basis, lam = solve(metric, weights[:, None] * x, weights[:, None] * g, count, is_bounded)
+    new = LowRankInverseMassMatrix(jnp.clip(sigma, 1 / MAX_SCALE, MAX_SCALE), basis, lam)
+    is_finite = jnp.isfinite(jnp.sum(new.sigma) + jnp.sum(basis) + jnp.sum(jnp.log(lam)))
+    return jax.tree.map(lambda a, b: jnp.where(is_finite, a, b), new, metric)

@@ -1,0 +1,81 @@
+"""What one window's records say about the target and the chains."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from blackjax.mcmc.metrics import LowRankInverseMassMatrix
+from jax import Array
+from jaxtyping import Bool, Float
+
+from gaul_jax.adaptation import metric as fisher
+from gaul_jax.adaptation import mixing, restart
+from gaul_jax.adaptation.chains import Chains, Tally, Window
+
+_EDGE_RATE = 0.15  # of steps that fail: beyond it, an edge is what holds the chains in
+
+
+class Review(NamedTuple):
+    metric: LowRankInverseMassMatrix
+    rates: Tally  # per step
+    change: Array  # the largest log ratio of a new scale to an old one
+    misfit: Array  # 0 for a Gaussian that the new metric whitens, up to 1
+    stiffness: Array  # the typical √curvature under the old metric
+    width: Array  # the largest sd under the new metric
+    lag: Array  # the steps that it takes to forget
+    is_at_rest: Bool[Array, " chain"]  # no longer climbing
+    log_mass: Float[Array, " chain"]
+    is_negligible: Bool[Array, " chain"]
+
+
+def _mean(values: Array, mask: Bool[Array, " record"]) -> Array:
+    mask = mask.reshape((1, -1) + (1,) * (values.ndim - 2))
+    count = jnp.maximum(jnp.sum(mask), 1).astype(values.dtype)
+    return jnp.sum(jnp.where(mask, values, 0), axis=1) / count
+
+
+def _centred(values: Array, used: Array) -> Array:
+    """Each chain about its own mean, so that chains in different places still pool."""
+    values = values - values[:, :1]  # makes a chain that never moved exactly zero
+    return jnp.where(used[None, :, None], values - _mean(values, used)[:, None], 0)
+
+
+def _size(values: Array) -> Float[Array, " dim"]:
+    return jnp.sum(values**2, axis=(0, 1)) + 1e-30
+
+
+def review(
+    chains: Chains, window: Window, old: LowRankInverseMassMatrix, is_searching: Array
+) -> Review:
+    (count, records, dim), dtype = chains.positions.shape, chains.positions.dtype
+    filled, index = -(-window.length // window.stride), jnp.arange(records)
+    used, early = index < filled, index < filled // 2
+    totals = jnp.sum(jnp.where(used[None, :, None], chains.tallies, 0), axis=(0, 1))
+    rates = Tally(*(totals / (count * window.length.astype(dtype))))
+
+    x, g = _centred(chains.positions, used), _centred(chains.gradients, used)
+    is_bounded = ~is_searching | (rates.outside + rates.divergent > _EDGE_RATE)
+    rows = x.reshape(-1, dim), g.reshape(-1, dim), jnp.tile(used, count)
+    new = fisher.estimate(old, *rows, is_bounded)
+    x_old, g_old = _size(fisher.whiten_positions(old, x)), _size(fisher.whiten_gradients(old, g))
+    x, g = fisher.whiten_positions(new, x), fisher.whiten_gradients(new, g)
+    ratios = jnp.stack([_size(x) / x_old, _size(g) / g_old])
+
+    heights = (chains.logdensities - jnp.max(chains.state.logdensity)).astype(dtype)
+    level = _mean(heights, used & ~early)
+    log_mass, is_negligible = restart.find_negligible(level, x, g)
+
+    centre = jnp.mean(_mean(chains.positions, used), axis=0)
+    offsets = (chains.positions - centre[None, None]) / new.sigma[None, None]
+    series = jnp.concatenate([offsets, jnp.abs(offsets), heights[:, :, None]], axis=2)
+    return Review(
+        metric=new,
+        rates=rates,
+        change=jnp.max(jnp.abs(jnp.log(ratios))) / 2,
+        misfit=jnp.max(_size(x + g) / (_size(x) + _size(g))),
+        stiffness=(jnp.sum(g_old) / jnp.sum(x_old)) ** 0.25,
+        width=mixing.widest_sd(x, used),
+        lag=mixing.decorrelation_lag(series, used) * window.stride.astype(dtype),
+        is_at_rest=level - _mean(heights, early) < 2 + 2 * dim**0.5,
+        log_mass=log_mass,
+        is_negligible=is_negligible,
+    )

@@ -1,0 +1,1 @@
+"""The `gaul-jax` command."""

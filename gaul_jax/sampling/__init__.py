@@ -1,0 +1,1 @@
+"""`sample`: warm up, draw, judge and store."""

@@ -1,0 +1,137 @@
+"""The user's log-density, traced once into a function of a flat vector and of its data."""
+
+import contextlib
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gaul_jax.core.positions import scalar_logdensity
+from gaul_jax.core.types import LogDensityFn, Vector
+from gaul_jax.sampling.closure import snapshot
+from gaul_jax.sampling.fingerprint import fingerprint, jaxpr_fingerprint
+from gaul_jax.sampling.template import Template
+
+NOT_TRACEABLE = (
+    "sample and resume cannot run under jit, vmap or grad: they judge their draws as they go. "
+    "Use gaul_jax.warmup and the kernels there."
+)
+_REMEMBERED = 8
+_NEEDS_VALUE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+    TypeError,
+    IndexError,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Density:
+    """(data, x) -> (value, gradient), as a jaxpr. Equal computations compile once."""
+
+    digest: str
+    jaxpr: Any = dataclasses.field(compare=False)
+
+    def bind(self, data: list[Any]) -> LogDensityFn:
+        def value_and_grad(x: Vector) -> Any:
+            count = len(self.jaxpr.constvars)
+            return jax.core.eval_jaxpr(self.jaxpr, data[:count], *data[count:], x)
+
+        @jax.custom_jvp
+        def logdensity(x: Vector) -> Array:
+            return value_and_grad(x)[0]
+
+        @logdensity.defjvp
+        def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+            value, gradient = value_and_grad(*primals)
+            return value, jnp.sum(gradient * tangents[0]).astype(value.dtype)
+
+        return logdensity
+
+
+class Model(NamedTuple):
+    density: Density
+    data: list[Any]  # the arrays that the function closes over, then those of `args`
+    template: Template
+
+    def digest(self) -> str:
+        return fingerprint([self.density.digest, self.data])
+
+
+class _Traced(NamedTuple):
+    signature: Any
+    closure: Any
+    density: Density
+    constants: list[Any]
+
+
+_recent: list[_Traced] = []
+
+
+def _is_array(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufcV"
+    return isinstance(leaf, jax.Array | float)
+
+
+def _is_number(leaf: Any) -> bool:
+    return _is_array(leaf) or type(leaf) is int
+
+
+def _is_float(leaf: Any) -> bool:
+    return _is_array(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+
+
+def trace(logdensity_fn: LogDensityFn, template: Template, args: Any) -> Model:
+    """Numbers in `args` are data. An integer whose value the function needs is fixed."""
+    if not callable(logdensity_fn):
+        raise TypeError(f"logdensity_fn must be a function; got {type(logdensity_fn).__name__}")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, such as (data,); got {type(args).__name__}")
+    leaves, structure = jax.tree.flatten(tuple(args))
+    choices = (tuple(map(is_data, leaves)) for is_data in (_is_number, _is_array, _is_float))
+    *hopeful, last = dict.fromkeys(choices)
+    for is_data in hopeful:
+        with contextlib.suppress(*_NEEDS_VALUE):
+            return _trace(logdensity_fn, template, leaves, structure, is_data)
+    return _trace(logdensity_fn, template, leaves, structure, last)
+
+
+def _trace(
+    function: LogDensityFn,
+    template: Template,
+    leaves: list[Any],
+    structure: Any,
+    is_data: tuple[bool, ...],
+) -> Model:
+    data = [leaf for leaf, flag in zip(leaves, is_data, strict=True) if flag]
+    fixed = [None if flag else leaf for leaf, flag in zip(leaves, is_data, strict=True)]
+
+    def logdensity(x: Vector, data: list[Any]) -> Array:
+        given = iter(data)
+        filled = [next(given) if flag else leaf for leaf, flag in zip(fixed, is_data, strict=True)]
+        args = jax.tree.unflatten(structure, filled)
+        return scalar_logdensity(function(template.unflatten(x), *args))
+
+    def closure() -> Any:
+        return [snapshot(value) for value in (function, *fixed)]
+
+    types = [jax.typeof(leaf) for leaf in data]
+    signature = id(function), template, structure, is_data, types, jnp.result_type(float)
+    now = closure()
+    traced = next((t for t in _recent if t.closure == now and t.signature == signature), None)
+    if traced is None:
+        x = jax.ShapeDtypeStruct((template.dim,), template.dtype)
+        closed = jax.make_jaxpr(lambda data, x: jax.value_and_grad(logdensity)(x, data))(data, x)
+        density = Density(jaxpr_fingerprint(closed.jaxpr), closed.jaxpr)
+        traced = _Traced(signature, closure(), density, list(closed.consts))
+        _recent[:] = [traced, *_recent[: _REMEMBERED - 1]]
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in [*traced.constants, *data]):
+        _recent.clear()
+        raise TypeError(NOT_TRACEABLE)
+    return Model(traced.density, [*traced.constants, *data], template)

@@ -1,0 +1,67 @@
+"""Everything that is known of a run, as NumPy arrays: enough to judge it and to go on with it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gaul_jax.adaptation.chains import Settings
+from gaul_jax.sampling.template import Template
+
+
+class Draws(NamedTuple):
+    """The leading axes are (chain, draw). The counts are over the steps that led to each draw."""
+
+    position: np.ndarray
+    logdensity: np.ndarray
+    acceptance_rate: np.ndarray
+    divergences: np.ndarray
+    boundary_hits: np.ndarray
+    gradients: np.ndarray
+
+    def first(self, count: int) -> "Draws":
+        return Draws(*(array[:, :count] for array in self))
+
+    def with_room_for(self, more: int) -> "Draws":
+        def grown(array: np.ndarray) -> np.ndarray:
+            chains, count, *rest = array.shape
+            larger = np.empty((chains, count + more, *rest), array.dtype)
+            larger[:, :count] = array
+            return larger
+
+        return Draws(*map(grown, self))
+
+    @classmethod
+    def none(cls, state: Any) -> "Draws":
+        position, logdensity = state.position[:, None][:, :0], state.logdensity[:, None][:, :0]
+        counts = np.zeros(logdensity.shape, np.int32)
+        return cls(position, logdensity, counts.astype(np.float32), counts, counts, counts)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Record:
+    template: Template
+    metropolis: bool
+    model_digest: str
+    seed: np.ndarray
+    settings: Settings
+    steps_per_draw: int
+    warmup_steps: int
+    is_settled: bool  # whether warm-up's last window met its stopping rule
+    superchains: int  # chain i started where chain i % superchains did
+    warmup_gradients: int
+    sampling_gradients: int
+    state: Any  # of the kernel, at the last draw
+    draws: Draws
+
+    @property
+    def num_chains(self) -> int:
+        return self.draws.logdensity.shape[0]
+
+    @property
+    def num_draws(self) -> int:
+        return self.draws.logdensity.shape[1]
+
+    @property
+    def next_step(self) -> int:
+        return self.warmup_steps + self.num_draws * self.steps_per_draw

@@ -1,0 +1,96 @@
+"""What `sample` returns."""
+
+import functools
+import html
+import os
+from typing import Any
+
+import numpy as np
+
+from gaul_jax.core.types import PyTree
+from gaul_jax.sampling import diagnostics, export, storage, verdict
+from gaul_jax.sampling.record import Record
+from gaul_jax.sampling.summary import Summary
+
+
+class Result:
+    """Draws, with what they cost and whether to trust them. Made by `sample`, `resume` and `load`.
+
+    Attributes:
+        draws: A pytree like the initial position. Its leaves are NumPy arrays (chain, draw, ...).
+        parameters: The keyword arguments of `gaul_metropolis`, or of `gaul` without the Metropolis
+            correction, that made the draws.
+        steps_per_draw: The kernel's steps from one draw to the next.
+        warmup_steps: The steps that each chain took in warm-up.
+        warmup_gradients: Every evaluation of the log-density before the draws, over all chains.
+        sampling_gradients: Every evaluation after that.
+        stats: Arrays (chain, draw): `logdensity`; and, over the steps that led to each draw, the
+            mean `acceptance_rate` and the counts of `divergences`, `boundary_hits` and `gradients`.
+        warnings: What is wrong with the run and what to do next. Empty for a healthy run.
+    """
+
+    def __init__(self, record: Record, warnings: list[str] | None = None) -> None:
+        self._record = record
+        self.draws: PyTree = record.template.unflatten(record.draws.position)
+        self.parameters: dict[str, Any] = {
+            name: value if isinstance(value, tuple) else value.item()
+            for name, value in record.settings.for_kernel(record.metropolis).items()
+        }
+        self.steps_per_draw: int = record.steps_per_draw
+        self.warmup_steps: int = record.warmup_steps
+        self.warmup_gradients: int = record.warmup_gradients
+        self.sampling_gradients: int = record.sampling_gradients
+        self.stats: dict[str, np.ndarray] = record.draws._asdict()
+        del self.stats["position"]
+        self.warnings: list[str] = (
+            verdict.judge(record, self._diagnostics) if warnings is None else warnings
+        )
+
+    @functools.cached_property
+    def _diagnostics(self) -> diagnostics.Diagnostics:
+        draws, superchains = self._record.draws, self._record.superchains
+        series = draws.position, draws.logdensity[:, :, None]
+        parts = (diagnostics.diagnose(each, superchains) for each in series)
+        return diagnostics.Diagnostics(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def summary(self) -> Summary:
+        """Mean, sd, quantiles, MCSE, ESS and R-hat by parameter name. It prints as a table."""
+        return Summary(self._record, self._diagnostics)
+
+    def to_arviz(self) -> Any:
+        """The draws and sample statistics: a `DataTree`, or an `InferenceData` before ArviZ 1."""
+        template = self._record.template
+        arrays = template.split(self._record.draws.position)
+        posterior = {
+            leaf.name: x for leaf, x in zip(template.leaves, arrays, strict=True) if leaf.size
+        }
+        return export.to_arviz(self._record, {"posterior": posterior})
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the run to one `.npz` file, atomically, for `load` and `resume`."""
+        storage.write(path, self._record, self.warnings)
+
+    def _heading(self) -> str:
+        return (
+            f"{self._record.num_chains:,} chains × {self._record.num_draws:,} draws. Gradients: "
+            f"{self.warmup_gradients:,} in warm-up and {self.sampling_gradients:,} in sampling."
+        )
+
+    def __repr__(self) -> str:
+        notes = [f"Warning: {warning}" for warning in self.warnings]
+        return "\n".join([self._heading(), repr(self.summary()), *notes])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
+        return f"<div><p>{self._heading()}</p>{notes}{self.summary()._repr_html_()}</div>"
+
+
+def load(path: str | os.PathLike, *, like: PyTree = None) -> Result:
+    """Read what `Result.save` or a checkpoint wrote. No code from the file is run.
+
+    Args:
+        path: The file.
+        like: A position, needed only to get back a class such as an Equinox module. Without it,
+            such a node comes back as a named tuple of its fields.
+    """
+    return Result(*storage.read(path, like))

@@ -1,0 +1,201 @@
+"""`sample` and `resume`."""
+
+import dataclasses
+import os
+import sys
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from gaul_jax.adaptation import schedule
+from gaul_jax.core.checks import MAX_COUNT, check_count, concrete
+from gaul_jax.core.noise import draw_seeds
+from gaul_jax.core.progress import is_interactive, progress_bar
+from gaul_jax.core.types import Key, LogDensityFn, PyTree
+from gaul_jax.sampling import limits, model, storage
+from gaul_jax.sampling.driver import Driver
+from gaul_jax.sampling.record import Record
+from gaul_jax.sampling.result import Result
+from gaul_jax.sampling.template import Template
+from gaul_jax.sampling.verdict import SamplingWarning
+
+_CHECKPOINT_SECONDS = 30.0
+
+
+def sample(
+    rng_key: Key,
+    logdensity_fn: LogDensityFn,
+    initial_position: PyTree,
+    *,
+    num_chains: int = 4,
+    num_draws: int = 1000,
+    num_warmup: int | None = None,
+    metropolis: bool = True,
+    args: tuple[Any, ...] = (),
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    mesh: Mesh | None = None,
+) -> Result:
+    """Draw from a posterior, with nothing to tune.
+
+    Warm-up finds the metric, the step, the gradient weight, the friction and the steps per draw.
+    The draws are then judged, and each problem is issued as a `SamplingWarning`. Ctrl-C while
+    drawing returns the finished draws.
+
+    Args:
+        rng_key: A JAX key.
+        logdensity_fn: `logdensity_fn(position, *args)` is the log-density up to a constant, as
+            one scalar. It may be NaN or −inf outside the support.
+        initial_position: Any pytree of real numbers. The chains start scattered around it.
+        num_chains: The chains share one warm-up, and are spread over the devices.
+        num_draws: For each chain. A draw is as many steps as make draws roughly independent.
+        num_warmup: Steps for each chain. None lets warm-up choose, up to 12,000.
+        metropolis: False drops the correction: faster on large models, and slightly biased.
+        args: Data. A later call with new arrays of the same shapes compiles nothing.
+        progress: Whether to show a bar. None shows one in a terminal or notebook.
+        checkpoint: A file to save the run to, every half minute and at the end.
+        mesh: The devices to use. The default is all of them.
+
+    Returns:
+        The draws, their summary, their cost and any warnings.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, gaul_jax as gj
+        >>> def logdensity(position, y):
+        ...     return -jnp.sum((y - position["mu"]) ** 2) / 2
+        >>> y = jnp.linspace(2.0, 4.0, 100)
+        >>> result = gj.sample(jax.random.key(0), logdensity, {"mu": 0.0}, args=(y,))
+        >>> result.draws["mu"].shape, round(result.summary()["mu"]["mean"], 1), result.warnings
+        ((4, 1000), 3.0, [])
+    """
+    num_chains = check_count("num_chains", num_chains)
+    num_draws = check_count("num_draws", num_draws, maximum=sys.maxsize)
+    budget = schedule.budget("num_warmup", num_warmup)
+    if not isinstance(metropolis, bool | np.bool_):
+        raise TypeError(f"metropolis must be True or False; got {metropolis!r}")
+    seeds, template = concrete(draw_seeds(rng_key, 2)), Template.of(initial_position)
+    if seeds is None or any(
+        isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(initial_position)
+    ):
+        raise TypeError(model.NOT_TRACEABLE)
+    limits.check_memory(template, num_chains, num_draws)
+    centre = template.flatten(initial_position)
+    if not np.isfinite(centre).all():
+        name = template.name_of(int(np.argmin(np.isfinite(centre))))
+        raise ValueError(f"initial_position must be finite; {name} is not")
+    if checkpoint is not None:
+        storage.check_destination(checkpoint)
+
+    driver = Driver(model.trace(logdensity_fn, template, args), num_chains, bool(metropolis), mesh)
+    with _bar(progress, num_warmup, "warm-up") as bar:
+        record = driver.warm_up(seeds, centre, budget, bar)
+        return _draw(driver, record, num_draws, bar, checkpoint)
+
+
+def resume(
+    result: Result,
+    logdensity_fn: LogDensityFn,
+    num_draws: int,
+    *,
+    args: tuple[Any, ...] = (),
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    mesh: Mesh | None = None,
+) -> Result:
+    """Go on with a run, and give the draws that one longer run would have given.
+
+    Args:
+        result: From `sample`, `resume` or `load`. It is not changed.
+        logdensity_fn: The run's log-density. Another is refused.
+        num_draws: How many more, for each chain.
+        args: The run's data.
+        progress: As for `sample`.
+        checkpoint: As for `sample`.
+        mesh: As for `sample`.
+
+    Returns:
+        The old draws and then the new, judged together.
+    """
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"result must come from sample, resume or load; got {type(result).__name__}"
+        )
+    record, num_draws = result._record, check_count("num_draws", num_draws, maximum=sys.maxsize)
+    limits.check_memory(record.template, record.num_chains, 2 * record.num_draws + num_draws)
+    if checkpoint is not None:
+        storage.check_destination(checkpoint)
+    is_wide = np.float64 in (record.template.dtype, record.state.logdensity.dtype)
+    if is_wide and not jax.config.jax_enable_x64:
+        raise ValueError(
+            'this run is in float64; call jax.config.update("jax_enable_x64", True) to resume it'
+        )
+
+    traced = model.trace(logdensity_fn, record.template, args)
+    driver = Driver(traced, record.num_chains, record.metropolis, mesh)
+    if traced.digest() != record.model_digest:
+        _check_same_density(driver, record)
+        spent = record.sampling_gradients + 1
+        record = dataclasses.replace(record, model_digest=traced.digest(), sampling_gradients=spent)
+    driver.restore(record)
+    with _bar(progress, None, "sampling") as bar:
+        return _draw(driver, record, num_draws, bar, checkpoint)
+
+
+def _check_same_density(driver: Driver, record: Record) -> None:
+    saved, now = record.state.logdensity[0], driver.logdensity(record.state.position[0])
+    if now.dtype != saved.dtype:
+        raise ValueError(
+            f"logdensity_fn returns {now.dtype}, but the run had {saved.dtype}; resume it with the "
+            "same jax_enable_x64 and the same dtypes of data"
+        )
+    eps = np.finfo(saved.dtype).eps
+    if not abs(now - saved) <= eps**0.5 + 16 * eps * abs(saved):
+        raise ValueError(
+            f"logdensity_fn and args are not those of this run: at its last draw they give {now}, "
+            f"where the run had {saved}. Pass the same model and data, or call sample."
+        )
+
+
+def _bar(progress: bool | None, total: int | None, description: str) -> Any:
+    show = is_interactive() if progress is None else bool(progress)
+    return progress_bar(total, description, show=show and jax.process_index() == 0, unit=" steps")
+
+
+def _draw(
+    driver: Driver, record: Record, num_draws: int, bar: Any, checkpoint: str | os.PathLike | None
+) -> Result:
+    if record.next_step + num_draws * record.steps_per_draw > MAX_COUNT:
+        raise ValueError(f"num_draws is too large: a chain can take at most {MAX_COUNT:,} steps")
+    if jax.process_index() != 0:
+        checkpoint = None
+    wanted, due = record.num_draws + num_draws, 0.0
+    bar.set_description("sampling", refresh=False)
+    bar.unit = " draws"
+    bar.reset(num_draws)
+    try:
+        for longer in driver.draw(record, num_draws):
+            added, record = longer.num_draws - record.num_draws, longer
+            bar.update(added)
+            if checkpoint is not None and (began := time.monotonic()) >= due:
+                storage.write(checkpoint, record, None)
+                due = began + max(_CHECKPOINT_SECONDS, 10 * (time.monotonic() - began))
+    except KeyboardInterrupt:
+        if record.num_draws == 0:
+            raise
+    bar.close()
+    result = Result(record)
+    if record.num_draws < wanted:
+        result.warnings.insert(
+            0,
+            f"Sampling was interrupted after {record.num_draws:,} of {wanted:,} draws. The "
+            "finished draws are kept; gaul_jax.resume goes on from them.",
+        )
+    if checkpoint is not None:
+        result.save(checkpoint)
+    for message in result.warnings:
+        warnings.warn(message, SamplingWarning, stacklevel=3)
+    return result

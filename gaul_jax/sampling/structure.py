@@ -1,0 +1,94 @@
+"""A position's structure as JSON, and back, without running code that the file names."""
+
+import collections
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gaul_jax.core.types import PyTree
+from gaul_jax.sampling.template import Leaf, Template, key_label
+
+_SEQUENCES = {"list": list, "tuple": tuple}
+
+
+class _Slot:
+    """Hides a `Leaf`, which is a tuple, from the pytree functions."""
+
+    def __init__(self, slot: Any) -> None:
+        self.slot = slot
+
+
+def _is_plain_key(key: Any) -> bool:
+    return key is None or type(key) in (str, int, float, bool)
+
+
+def _encode(node: Any) -> dict[str, Any]:
+    if isinstance(node, _Slot):
+        leaf = node.slot
+        if not isinstance(leaf, Leaf):
+            return {"type": "none"}
+        return {"type": "array", "name": leaf.name, "shape": leaf.shape, "dtype": leaf.dtype.name}
+    if node is None:
+        return {"type": "none"}
+    pairs, _ = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
+    keys = [key_label(path[0]) for path, _ in pairs]
+    encoded: dict[str, Any] = {"children": [_encode(child) for _, child in pairs]}
+    kind = type(node)
+    if kind in (list, tuple):
+        return {"type": kind.__name__, **encoded}
+    if kind in (dict, collections.OrderedDict) and all(map(_is_plain_key, keys)):
+        return {"type": kind.__name__, "keys": keys, **encoded}
+    names = {"module": kind.__module__, "class": kind.__qualname__}
+    return {"type": "object", **names, "keys": list(map(str, keys)), **encoded}
+
+
+def encode(template: Template) -> dict[str, Any]:
+    return _encode(jax.tree.unflatten(template.structure, map(_Slot, template.slots)))
+
+
+def _named_tuple(node: dict[str, Any]) -> type:
+    """The original class if it is a named tuple that is already imported, or else a stand-in."""
+    name, keys = node["class"].rpartition(".")[2], tuple(node["keys"])
+    known = getattr(sys.modules.get(node["module"]), "__dict__", {}).get(node["class"])
+    if (
+        isinstance(known, type)
+        and issubclass(known, tuple)
+        and getattr(known, "_fields", 0) == keys
+    ):
+        return known
+    return collections.namedtuple(name, keys, rename=True)
+
+
+def _decode(node: dict[str, Any]) -> Any:
+    kind = node["type"]
+    if kind == "none":
+        return None
+    if kind == "array":
+        dtype = jnp.bfloat16 if node["dtype"] == "bfloat16" else node["dtype"]
+        return _Slot(Leaf(node["name"], tuple(node["shape"]), np.dtype(dtype)))
+    children = [_decode(child) for child in node["children"]]
+    if kind in _SEQUENCES:
+        return _SEQUENCES[kind](children)
+    if kind == "object":
+        return tuple.__new__(_named_tuple(node), children)
+    mapping = {"dict": dict, "OrderedDict": collections.OrderedDict}[kind]
+    return mapping(zip(node["keys"], children, strict=True))
+
+
+def decode(encoded: dict[str, Any]) -> Template:
+    slots, structure = jax.tree.flatten(_decode(encoded))
+    return Template(structure, tuple(each.slot for each in slots))
+
+
+def shaped_like(template: Template, like: PyTree) -> Template:
+    """The same leaves in the structure of `like`."""
+    wanted = Template.of(like)
+    saved, given = ([leaf[:2] for leaf in each.leaves] for each in (template, wanted))
+    if saved != given:
+        raise ValueError(f"like must have the saved names and shapes, {saved}; got {given}")
+    leaves = iter(template.leaves)
+    slots = (next(leaves) if isinstance(slot, Leaf) else slot for slot in wanted.slots)
+    return Template(wanted.structure, tuple(slots))

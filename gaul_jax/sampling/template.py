@@ -1,0 +1,121 @@
+"""The structure of a position: how a flat vector maps to the user's pytree, and what to call it."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gaul_jax.core.types import PyTree
+
+
+class Leaf(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class Template:
+    """`slots` has a `Leaf` for each array. A function, as in an Equinox module, is kept."""
+
+    structure: Any
+    slots: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, position: PyTree) -> "Template":
+        flat, structure = jax.tree.flatten_with_path(position)
+        names = _unique([_name(path) for path, _ in flat])
+        slots = [_slot(name, leaf) for name, (_, leaf) in zip(names, flat, strict=True)]
+        template = cls(structure, tuple(slots))
+        if template.dim == 0:
+            raise ValueError("initial_position is empty; it must hold at least one number")
+        return template
+
+    @property
+    def leaves(self) -> list[Leaf]:
+        return [slot for slot in self.slots if isinstance(slot, Leaf)]
+
+    @property
+    def dim(self) -> int:
+        return sum(leaf.size for leaf in self.leaves)
+
+    @property
+    def dtype(self) -> np.dtype:
+        wide = any(leaf.dtype == np.float64 for leaf in self.leaves)
+        return np.dtype(np.float64 if wide else np.float32)
+
+    def flatten(self, position: PyTree, xp: Any = np) -> Any:
+        pairs = zip(self.slots, jax.tree.leaves(position), strict=True)
+        parts = [xp.asarray(x, self.dtype).ravel() for slot, x in pairs if isinstance(slot, Leaf)]
+        return xp.concatenate(parts)
+
+    def split(self, vector: Any) -> list[Any]:
+        """One array for each of `leaves`, from the last axis."""
+        arrays, start = [], 0
+        for leaf in self.leaves:
+            piece = vector[..., start : start + leaf.size]
+            arrays.append(
+                piece.reshape(vector.shape[:-1] + leaf.shape).astype(leaf.dtype, copy=False)
+            )
+            start += leaf.size
+        return arrays
+
+    def unflatten(self, vector: Any) -> PyTree:
+        arrays = iter(self.split(vector))
+        filled = [next(arrays) if isinstance(slot, Leaf) else slot for slot in self.slots]
+        return jax.tree.unflatten(self.structure, filled)
+
+    def name_of(self, index: int) -> str:
+        """Such as `beta[2, 0]`."""
+        for leaf in self.leaves:
+            if index < leaf.size:
+                return _indexed(leaf.name, np.unravel_index(index, leaf.shape))
+            index -= leaf.size
+        raise IndexError(index)
+
+    def names(self) -> list[str]:
+        return [_indexed(leaf.name, at) for leaf in self.leaves for at in np.ndindex(leaf.shape)]
+
+
+def _indexed(name: str, at: tuple[Any, ...]) -> str:
+    return f"{name}[{', '.join(map(str, at))}]" if at else name
+
+
+def key_label(key: Any) -> Any:
+    return next((getattr(key, at) for at in ("key", "name", "idx") if hasattr(key, at)), key)
+
+
+def _name(path: tuple[Any, ...]) -> str:
+    parts = [str(key_label(key)) for key in path]
+    if not path or isinstance(key_label(path[0]), int):
+        parts.insert(0, "x")
+    return ".".join(parts)
+
+
+def _unique(names: list[str]) -> list[str]:
+    taken: dict[str, None] = {}
+    for name in names:
+        while name in taken:
+            name += "_"
+        taken[name] = None
+    return list(taken)
+
+
+def _slot(name: str, leaf: Any) -> Any:
+    if callable(leaf):
+        return leaf
+    if isinstance(leaf, int | float | np.ndarray | np.generic | jax.Array):
+        dtype = getattr(leaf, "dtype", type(leaf))
+        if jnp.issubdtype(dtype, jnp.floating):
+            return Leaf(name, np.shape(leaf), np.dtype(jnp.result_type(leaf)))
+        if jnp.issubdtype(dtype, jnp.integer):
+            return Leaf(name, np.shape(leaf), np.dtype(jnp.result_type(float)))
+    kind = getattr(leaf, "dtype", type(leaf).__name__)
+    raise TypeError(f"initial_position must hold real numbers; its leaf {name} is {kind}")
