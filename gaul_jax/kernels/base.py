@@ -138,6 +138,13 @@ class Kernel(Protocol[Arguments]):
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> SamplingAlgorithm: ...
 
 
+def _undo_if(diverged: Array, old: Any, new: Any) -> Any:
+    """Adaptation tries steps far past the stability limit, and counts on their rejection."""
+    if "has_momentum" in old._fields:
+        old = old._replace(has_momentum=jnp.array(False))  # the same one would diverge again
+    return select(diverged, old, new)
+
+
 def blackjax_kernel(
     init: Callable[..., Any],
 ) -> Callable[[Callable[Arguments, SamplingAlgorithm]], Kernel[Arguments]]:
@@ -145,7 +152,10 @@ def blackjax_kernel(
 
     def decorate(entry_point: Callable[..., SamplingAlgorithm]) -> Kernel[Arguments]:
         def kernel(rng_key: Key, state: Any, *settings: Any, **named: Any) -> tuple[Any, Any]:
-            return entry_point(*settings, **named).step(rng_key, state)
+            new_state, info = entry_point(*settings, **named).step(rng_key, state)
+            if isinstance(info, UnadjustedInfo):
+                new_state = _undo_if(info.is_divergent, state, new_state)
+            return new_state, info
 
         # No parameter: adaptation would pass an integrator into any.
         def build_kernel() -> Callable[..., tuple[Any, Any]]:

@@ -21,7 +21,6 @@ from tests.kernels.family import (
 
 CURVATURES = np.array([0.5, 1.0, 3.0])
 PARTICLES = 20_000
-TAKES_MANY_STEPS = True
 WEIGHTS_AND_FRICTIONS = list(itertools.product([0.0, 0.1, 0.7, 5.0], [0.05, 1.3, 20.0]))
 
 
@@ -60,6 +59,7 @@ def transition_and_noise(name, s, h, a, gamma):
 
 
 @each_kernel
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(("h", "a", "gamma"), [(0.25, 0.7, 1.3), (0.45, 0.0, 2.0)])
 def test_particles_reach_the_stationary_law(name, h, a, gamma):
     states = settle(name, h, a, gamma)

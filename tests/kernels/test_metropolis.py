@@ -12,8 +12,9 @@ from scipy import integrate, special, stats
 
 import gaul_jax as gj
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 PARTICLES = 20_000
-TAKES_MANY_STEPS = True
 
 
 # Each target is in two dimensions: a log-density, exact draws, and a map to independent uniforms.

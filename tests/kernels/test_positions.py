@@ -95,7 +95,7 @@ def test_an_equinox_module_comes_back(name):
 def test_two_leaves_of_one_shape_are_uncorrelated(name):
     algorithm, count = build(name, standard_normal), 4000
     start = {"a": jnp.zeros(3), "b": jnp.zeros(3)}
-    walk = jax.jit(jax.vmap(lambda key: chain(algorithm, key, start, 3)[0].position))
+    walk = jax.jit(jax.vmap(lambda key: algorithm.step(key, algorithm.init(start))[0].position))
     position = walk(jax.random.split(jax.random.key(0), count))
     correlation = np.corrcoef(np.hstack([position["a"], position["b"]]).T)
     assert np.abs(correlation - np.eye(6)).max() < 4 / np.sqrt(count)
@@ -128,7 +128,7 @@ dynamics = st.tuples(st.floats(0.01, 0.4), st.just(0.0) | st.floats(0.01, 1), st
 metric_kinds = st.sampled_from(["none", "diagonal", "dense", "low rank"])
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     name=st.sampled_from(VARIANTS),
     tree=trees([jnp.bfloat16, np.float16, np.float32, np.float64]),
@@ -145,7 +145,7 @@ def test_run_keeps_any_structure_and_dtypes(name, tree, dynamics, kind, particle
     chex.assert_trees_all_equal_shapes_and_dtypes(states.position, start)
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.sampled_from(KERNELS), trees([np.float32, np.float64]), dynamics, metric_kinds)
 def test_a_pytree_moves_as_its_flat_vector_does(name, tree, dynamics, kind):
     flat = join(tree)

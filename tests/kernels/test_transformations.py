@@ -140,3 +140,13 @@ def test_build_kernel_takes_the_step_of_the_entry_point(x64, name):
         entry_point.build_kernel()(key, state, quartic, 0.3, METRIC, **named),
         entry_point(quartic, 0.3, METRIC, **named).step(key, state),
     )
+
+
+@each_unadjusted
+def test_build_kernel_undoes_and_flags_a_divergent_step(x64, name):
+    entry_point = getattr(gj, name)
+    named = {} if name == "ula" else {"gradient_weight": 0.4, "friction": 1.1}
+    start = entry_point.init(START, quartic)
+    state, info = entry_point.build_kernel()(jax.random.key(0), start, quartic, 50.0, None, **named)
+    assert info.is_divergent
+    chex.assert_trees_all_equal(state, start)
