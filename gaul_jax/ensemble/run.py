@@ -82,9 +82,9 @@ def run(
     # Under an outer `jit` a cache would only keep the algorithm's tracers alive.
     program = _run if isinstance(inputs[0], jax.core.Tracer) else _compiled_run
 
-    def run_on(mesh: Any, *inputs: Any) -> tuple[Any, PyTree]:
+    def run_on(mesh: Any, seeds: Array, start: PyTree) -> tuple[Any, PyTree]:
         static = algorithm.init, algorithm.step, num_steps, observe, every, bool(progress), mesh
-        return program(*inputs, *static)
+        return program(seeds, start, *static)
 
     outer = devices.enclosing_mesh(inputs)
     if outer is None:
