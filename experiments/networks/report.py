@@ -89,9 +89,10 @@ def _tuning(repeats: Repeats) -> str:
         settings = ", ".join(f"{key} = {value:g}" for key, value in choice)
         errors = np.median(_column(repeats, name, "tuning_rmse"), axis=0)
         cells = [f"{error:.2f}" if np.isfinite(error) else "diverged" for error in errors]
-        rows.append([method.label, *cells, f"{settings} ({count} of {len(repeats)})"])
-    numbers = [str(index + 1) for index in range(len(rows[0]) - 2)]
-    return _markdown(["median RMSE of candidate", *numbers, "commonest choice"], rows)
+        reruns = sum(repeat[name]["reruns"] for repeat in repeats)
+        rows.append([method.label, *cells, f"{settings} ({count} of {len(repeats)})", str(reruns)])
+    numbers = [str(index + 1) for index in range(len(rows[0]) - 3)]
+    return _markdown(["median RMSE of candidate", *numbers, "commonest choice", "reruns"], rows)
 
 
 def tables(results: dict[str, Repeats]) -> str:
@@ -103,7 +104,7 @@ def tables(results: dict[str, Repeats]) -> str:
 
 
 def draw(results: dict[str, Repeats], path: Path) -> None:
-    figure = plotting.new_figure(height=5.6)
+    figure = plotting.new_figure(height=6.0)
     panels = figure.subplots(2, len(results), squeeze=False)
     for column, (dataset, repeats) in zip(panels.T, results.items(), strict=True):
         for name, method in METHODS.items():
@@ -114,7 +115,7 @@ def draw(results: dict[str, Repeats], path: Path) -> None:
         for axes, title in zip(column, ("the paper's settings", "tuned"), strict=True):
             axes.set(title=f"{dataset}, {title}", xlabel="epoch", ylabel="validation RMSE, median")
             axes.yaxis.set_major_formatter("{x:g}")
-            axes.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" if f"{y:e}"[0] in "2346" else "")
-    for axes in panels[:, -1]:
-        axes.legend()
+            axes.yaxis.set_minor_formatter("{x:g}")
+    lines = [line for axes in panels[:, 0] for line in axes.lines]
+    figure.legend(handles=lines, loc="outside lower center", ncols=4)
     plotting.save_figure(figure, path)

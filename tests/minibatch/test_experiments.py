@@ -65,10 +65,19 @@ def test_every_method_steps_a_network(name):
 
 def test_the_papers_methods_share_a_choice_that_diverges_for_none():
     errors = {"overdamped": [3, 2, 1], "euler": [1, 1.5, np.inf], "sgld": [1, 2, 3]}
-    assert contest.choose(errors) == {"overdamped": 1, "euler": 1, "sgld": 0}
+    assert contest.rank(errors) == {"overdamped": [1], "euler": [1], "sgld": [0, 1, 2]}
 
 
-@pytest.mark.filterwarnings("ignore:No artists with labels")
+def test_a_run_is_repeated_only_if_its_training_error_blew_up(monkeypatch):
+    training_errors = iter([np.nan, 50.0, 4.0, 1.0])
+    held_out = model.Scores(*np.full((3, 1), 99.0))
+    monkeypatch.setattr(contest, "run_ensemble", lambda *_: (next(training_errors), held_out))
+    split, budget = splits.Split(np.zeros((9, 2)), np.zeros((1, 2)), 1.0), contest.Budget(20)
+    record = contest.run_method(None, "sgld", [5, 4, 3, 2], np.full(6, 4.0), split, budget)
+    assert (record["reruns"], record["training_rmse"]) == (2, 4.0)
+    assert record["chosen"] == METHODS["sgld"].candidates[3]
+
+
 def test_the_command_beats_a_linear_fit_on_concrete(public_data, monkeypatch, tmp_path, capsys):
     # Each method takes seconds to compile, so this runs one of them.
     for name in set(METHODS) - {"euler"}:
@@ -89,7 +98,7 @@ def test_the_command_beats_a_linear_fit_on_concrete(public_data, monkeypatch, tm
 def test_the_report_counts_what_diverged_and_checks_the_papers_order():
     def repeat(**errors):
         fields = "training_rmse", "rmse", "loglikelihood", "coverage"
-        tuning = {"chosen": {"h": 1.0}, "tuning_rmse": [1.0, None]}
+        tuning = {"chosen": {"h": 1.0}, "tuning_rmse": [1.0, None], "reruns": 0}
         return {name: dict.fromkeys(fields, errors.get(name, 9.0)) | tuning for name in METHODS}
 
     in_order = repeat(euler=5.0, underdamped=6.0, overdamped=7.0)
