@@ -91,7 +91,7 @@ def draw_experiment(name: str, record: Record) -> Figure:
             in_view = _draw_scatter(axes, contours, dim, points, COLOURS[label])
         note = f"\n{1 - in_view:.0%} out of view" if in_view < 0.99 else ""
         axes.set_title(LABELS[label] + ("\ndiverged" if row["status"] == "diverged" else note))
-        axes.xaxis.set_major_locator(MaxNLocator(4, symmetric=experiment.box is None))
+        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, symmetric=experiment.box is None))
         axes.label_outer()
     _legend_below(figure, curves, 6)
     return figure
