@@ -1,6 +1,7 @@
 """Gradient-adjusted underdamped Langevin (GAUL) sampling in JAX."""
 
 from gaul_jax import measures, optim, targets, theory
+from gaul_jax.adaptation.algorithm import warmup
 from gaul_jax.ensemble.run import run
 from gaul_jax.kernels.euler import gaul_euler
 from gaul_jax.kernels.metropolis import gaul_metropolis
@@ -29,4 +30,5 @@ __all__ = [
     "targets",
     "theory",
     "ula",
+    "warmup",
 ]

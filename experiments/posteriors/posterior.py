@@ -72,7 +72,7 @@ def _width(draws: np.ndarray) -> np.ndarray:
 def least_ess(draws: np.ndarray) -> float:
     """BlackJAX's ESS, least over each coordinate's value and squared deviation."""
     scaled = (draws - draws.mean(axis=(0, 1))) / draws.std(axis=(0, 1))
-    ess = jax.jit(blackjax.diagnostics.ess)
+    ess = jax.jit(blackjax.diagnostics.effective_sample_size)
     return float(min(np.min(ess(scaled)), np.min(ess(scaled**2))))
 
 

@@ -45,9 +45,22 @@ class Tally(NamedTuple):
     acceptance: Any
     score: Any  # what the step size is steered by
     unstable: Any  # first tries with a large energy error, inside the support
+    rescued: Any  # by a retry
     divergent: Any
     outside: Any
     gradients: Any
+
+
+class Window(NamedTuple):
+    """A stretch of `length` steps, of which each `stride` make one record."""
+
+    first_step: Any
+    length: Any
+    stride: Any
+
+    @property
+    def records(self) -> Any:
+        return -(-self.length // self.stride)
 
 
 class Chains(NamedTuple):
@@ -58,7 +71,7 @@ class Chains(NamedTuple):
     positions: Float[Array, "chain record dim"]
     gradients: Float[Array, "chain record dim"]
     logdensities: Float[Array, "chain record"]
-    tallies: Float[Array, "chain record 6"]
+    tallies: Float[Array, "chain record 7"]
 
     @classmethod
     def around(cls, state: Any, records: int, xp: Any = jnp) -> "Chains":
@@ -72,13 +85,17 @@ class Chains(NamedTuple):
             xp.zeros((count, records, len(Tally._fields)), dtype),
         )
 
+    def _tallies(self, window: Window) -> Array:
+        used = jnp.arange(self.tallies.shape[1]) < window.records
+        return jnp.where(used[None, :, None], self.tallies, 0)
 
-class Window(NamedTuple):
-    """A stretch of `length` steps, of which each `stride` make one record."""
+    def totals(self, window: Window) -> Tally:
+        return Tally(*jnp.sum(self._tallies(window), axis=(0, 1)))
 
-    first_step: Any
-    length: Any
-    stride: Any
+    def spent(self, window: Window) -> Array:
+        """The exact count of gradients for each record, over all chains."""
+        counts = self._tallies(window)[:, :, Tally._fields.index("gradients")]
+        return jnp.sum(counts.astype(jnp.int32), axis=0, dtype=jnp.int32)
 
 
 class Ensemble(NamedTuple):
@@ -175,6 +192,7 @@ def _adjusted(
         acceptance=info.acceptance_rate,
         score=steering.adjusted_score(error),
         unstable=~(error <= RETRY_ERROR) & ~info.is_outside,
+        rescued=info.is_accepted & (info.num_gradients > 1) & ~jnp.isposinf(error),
         divergent=info.is_divergent & ~info.is_outside,
         outside=info.is_outside,
         gradients=info.num_gradients,
@@ -204,6 +222,7 @@ def _unadjusted(
         acceptance=info.acceptance_rate,
         score=steering.unadjusted_score(steer, error, roughness, dim),
         unstable=undone & ~outside,
+        rescued=jnp.array(False),
         divergent=info.is_divergent & ~outside,
         outside=outside,
         gradients=jnp.int32(1),

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 Rows: TypeAlias = Float[Array, "record dim"]
@@ -21,6 +22,7 @@ _RIDGE = 0.02  # times dimensions per point
 _MIN_RIDGE = 1e-3
 _OUTLIER = 4.0  # times the typical size of a record
 _MIN_STRETCH = 2.0  # a low-rank direction that is stretched less is likely noise
+_WIDENING = 0.8
 _MAX_GROWTH = 1e3  # of a scale, in one window
 
 
@@ -79,14 +81,21 @@ def diagonal_factor(x: Rows, g: Rows, is_bounded: Array) -> Array:
     return jnp.where(x_sd > 0, factor, 1)
 
 
-def _dense_factor(x: Rows, g: Rows, ridge: Array, is_bounded: Array) -> Float[Array, "dim dim"]:
-    """A factor of the Σ that solves Σ Cov(∇) Σ = Cov(x), shrunk toward the identity."""
+def _dense_factor(x: Rows, g: Rows, count: Array, is_bounded: Array) -> Float[Array, "dim dim"]:
+    """A factor of the Σ that solves Σ Cov(∇) Σ = Cov(x), shrunk toward its diagonal."""
+    diagonal = diagonal_factor(x, g, is_bounded)
+    x, g, ridge = x / diagonal, g * diagonal, _MIN_RIDGE + _RIDGE * x.shape[1] / count
     x_cov, g_cov = x.T @ x, g.T @ g
     shrinkage = jnp.diag(ridge * jnp.maximum(jnp.diag(x_cov), jnp.diag(g_cov)) + 1e-18)
     lower = jnp.linalg.cholesky(x_cov + shrinkage)
     values, vectors = jnp.linalg.eigh(lower.T @ (g_cov + shrinkage) @ lower)
-    floor = jnp.where(is_bounded, 1.5**-4, 1e-7 * values[-1])
-    return (lower @ vectors) * jnp.maximum(values, floor) ** -0.25
+    values = jnp.maximum(values, 1e-7 * values[-1])
+    # Where x and −∇ correlate poorly the target is not Gaussian, and the estimate is too narrow
+    # for its tails. Dividing by the correlation would give Cov(x), with little of its noise.
+    pull = solve_triangular(lower, (shrinkage - x.T @ g) @ lower @ vectors, lower=True)
+    correlation = jnp.clip(jnp.sum(vectors * pull, axis=0) / jnp.sqrt(values), 0.25, 1)
+    widened = jnp.minimum(values**-0.25 * correlation ** (-_WIDENING / 2), 1.5)
+    return diagonal[:, None] * (lower @ vectors) * jnp.where(is_bounded, widened, values**-0.25)
 
 
 def _eigen(factor: Array) -> tuple[Array, Array]:
@@ -100,12 +109,8 @@ def _dense(
     metric: LowRankInverseMassMatrix, x: Rows, g: Rows, count: Array, is_bounded: Array
 ) -> LowRankInverseMassMatrix:
     """Work in the coordinates that are white so far: they stay well conditioned in float32."""
-    dim = x.shape[1]
     x, g = whiten_positions(metric, x), whiten_gradients(metric, g)
-    diagonal = diagonal_factor(x, g, is_bounded)
-    ridge = _MIN_RIDGE + _RIDGE * dim / count
-    update = diagonal[:, None] * _dense_factor(x / diagonal, g * diagonal, ridge, is_bounded)
-    factor = _stretch(update.T, metric, 0.5)
+    factor = _stretch(_dense_factor(x, g, count, is_bounded).T, metric, 0.5)
     scale = _norms(factor)
     return LowRankInverseMassMatrix(metric.sigma * scale, *_eigen((factor / scale).T))
 
@@ -115,20 +120,20 @@ def _low_rank(
 ) -> LowRankInverseMassMatrix:
     """Solve in the leading subspace of Cov(x) − Cov(∇), where most sampling noise cancels."""
     dim, kept = metric.U.shape
-    x, g = x / metric.sigma, g * metric.sigma
-    diagonal = diagonal_factor(x, g, is_bounded)
-    x, g = x / diagonal, g * diagonal
+    # With the known directions whitened first, so that they do not leak into the diagonal.
+    diagonal = diagonal_factor(whiten_positions(metric, x), whiten_gradients(metric, g), is_bounded)
+    sigma = metric.sigma * diagonal
+    x, g = x / sigma, g * sigma
 
     def iterate(_: Any, basis: Array) -> Array:
         return jnp.linalg.qr(x.T @ (x @ basis) - g.T @ (g @ basis))[0]
 
     probes = jax.random.normal(jax.random.key(0), (dim, kept), x.dtype)
     basis = lax.fori_loop(0, 3, iterate, jnp.concatenate([metric.U, probes], axis=1))
-    ridge = _MIN_RIDGE + _RIDGE * 2 * kept / count
-    vectors, values = _eigen(_dense_factor(x @ basis, g @ basis, ridge, jnp.array(False)))
+    vectors, values = _eigen(_dense_factor(x @ basis, g @ basis, count, jnp.array(True)))
     strength, chosen = lax.top_k(jnp.abs(jnp.log(values)), kept)
     lam = jnp.where(strength > jnp.log(_MIN_STRETCH), values[chosen], 1)
-    return LowRankInverseMassMatrix(metric.sigma * diagonal, basis @ vectors[:, chosen], lam)
+    return LowRankInverseMassMatrix(sigma, basis @ vectors[:, chosen], lam)
 
 
 def estimate(

@@ -47,21 +47,20 @@ def decorrelation_lag(
     return before + share * (lag - before)
 
 
-def widest_sd(whitened: Float[Array, "chain record dim"], used: Bool[Array, " record"]) -> Array:
-    """The largest sd of centred positions in any direction.
+def widest_sd(x: Float[Array, "record dim"], g: Float[Array, "record dim"], count: Array) -> Array:
+    """The largest sd in any direction, from centred, whitened positions and gradients.
 
-    A sample's leading eigenvalue is far too large in many dimensions, so the direction comes from
-    the first half of the window and its sd from the second.
+    A sample's leading eigenvalue is far too large in many dimensions. But −Cov(x, ∇) is the
+    identity in equilibrium and has the same noise, so the variance is measured against it.
     """
-    chains, records, _ = whitened.shape
-    count = jnp.sum(used).astype(whitened.dtype)
-    early = (jnp.arange(records) < count / 2)[None, :]
 
     def iterate(_: int, direction: Array) -> Array:
-        image = jnp.einsum("cr,crd->d", jnp.where(early, whitened @ direction, 0), whitened)
+        along_x, along_g = x @ direction, g @ direction
+        excess = along_x @ x + (along_x @ g + along_g @ x) / 2
+        image = excess + direction * count  # the shift keeps stiff directions from winning
         return image / jnp.maximum(jnp.linalg.norm(image), 1e-30)
 
-    variances = jnp.sum(whitened**2, axis=(0, 1)) / (chains * count)
-    direction = lax.fori_loop(0, 6, iterate, variances)
-    late = jnp.sum(jnp.where(early, 0, whitened @ direction) ** 2) / (chains * count / 2)
-    return jnp.sqrt(jnp.maximum(late, jnp.mean(variances)))
+    variances = jnp.sum(x**2, axis=0)
+    direction = lax.fori_loop(0, 12, iterate, variances / jnp.linalg.norm(variances))
+    along_x, along_g = x @ direction, g @ direction
+    return jnp.nan_to_num(jnp.sqrt(along_x @ along_x / jnp.maximum(-along_x @ along_g, count)))

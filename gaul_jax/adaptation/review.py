@@ -19,7 +19,7 @@ class Review(NamedTuple):
     rates: Tally  # per step
     change: Array  # the largest log ratio of a new scale to an old one
     misfit: Array  # 0 for a Gaussian that the new metric whitens, up to 1
-    stiffness: Array  # the typical √curvature under the old metric
+    rescaling: Array  # turns a step under the old metric into as long a one under the new
     width: Array  # the largest sd under the new metric
     lag: Array  # the steps that it takes to forget
     is_at_rest: Bool[Array, " chain"]  # no longer climbing
@@ -47,10 +47,9 @@ def review(
     chains: Chains, window: Window, old: LowRankInverseMassMatrix, is_searching: Array
 ) -> Review:
     (count, records, dim), dtype = chains.positions.shape, chains.positions.dtype
-    filled, index = -(-window.length // window.stride), jnp.arange(records)
+    filled, index = window.records, jnp.arange(records)
     used, early = index < filled, index < filled // 2
-    totals = jnp.sum(jnp.where(used[None, :, None], chains.tallies, 0), axis=(0, 1))
-    rates = Tally(*(totals / (count * window.length.astype(dtype))))
+    rates = Tally(*(n / (count * window.length.astype(dtype)) for n in chains.totals(window)))
 
     x, g = _centred(chains.positions, used), _centred(chains.gradients, used)
     is_bounded = ~is_searching | (rates.outside + rates.divergent > _EDGE_RATE)
@@ -71,9 +70,11 @@ def review(
         metric=new,
         rates=rates,
         change=jnp.max(jnp.abs(jnp.log(ratios))) / 2,
-        misfit=jnp.max(_size(x + g) / (_size(x) + _size(g))),
-        stiffness=(jnp.sum(g_old) / jnp.sum(x_old)) ** 0.25,
-        width=mixing.widest_sd(x, used),
+        misfit=jnp.max(1 + jnp.sum(x * g, axis=(0, 1)) / jnp.sqrt(_size(x)) / jnp.sqrt(_size(g))),
+        rescaling=jnp.sqrt(
+            jnp.maximum(jnp.sqrt(jnp.sum(g_old) / jnp.sum(x_old)), jnp.sum(_size(x)) / jnp.sum(x_old))
+        ),
+        width=mixing.widest_sd(x.reshape(-1, dim), g.reshape(-1, dim), count * filled.astype(dtype)),
         lag=mixing.decorrelation_lag(series, used) * window.stride.astype(dtype),
         is_at_rest=level - _mean(heights, early) < 2 + 2 * dim**0.5,
         log_mass=log_mass,

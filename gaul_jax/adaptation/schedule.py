@@ -38,9 +38,11 @@ def first_length(chains: int, dim: int) -> int:
     return max(_FIRST_WINDOW * 3 // 4, math.ceil(points / chains))
 
 
-def longer(length: Array, is_moving: Array) -> Array:
-    """Windows double, but grow more slowly while the metric is far from settled."""
-    return jnp.minimum(jnp.where(is_moving, length * 7 // 5, length * 2), _MAX_WINDOW)
+def longer(length: Array, needed: Array, is_moving: Array) -> Array:
+    """Head for the length that is `needed`, but slowly while the metric is far from settled."""
+    aim = jnp.clip(jnp.nan_to_num(1.3 * needed), 0, _MAX_WINDOW).astype(length.dtype)
+    grown = jnp.clip(aim, length * 7 // 5, length * 3)
+    return jnp.minimum(jnp.where(is_moving, length * 7 // 5, grown), _MAX_WINDOW)
 
 
 def search_is_over(windows: Array, step: Array, budget: Array) -> Array:

@@ -1,7 +1,7 @@
 """The warm-up, as a pure state machine: `begin`, then `advance` and `close_window` until done.
 
 While searching, short windows act like a quasi-Newton method and carry the chains to the bulk.
-While settling, windows double until one is long enough, for its target, to trust.
+While settling, windows grow until one is long enough, for its target, to trust.
 """
 
 import contextlib
@@ -14,25 +14,25 @@ from jax import Array
 
 from gaul_jax.adaptation import metric as fisher
 from gaul_jax.adaptation import restart, schedule
-from gaul_jax.adaptation.chains import Chains, Settings, Window
+from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Window
+from gaul_jax.adaptation.retries import next_retries
 from gaul_jax.adaptation.review import Review, review
 from gaul_jax.adaptation.start import is_usable
 from gaul_jax.adaptation.step_size import Steering, steering
 from gaul_jax.kernels.base import select
 
 SEARCH, FIRST_SETTLE, SETTLE, DONE = range(4)
-RETRIES = 5
 MAX_STEPS_PER_DRAW = 256
 
 # h = ε cos θ and √(2ah) = ε sin θ. More adjustment and friction damp the fall from a far start.
 _SEARCH_ANGLE, _ANGLE = 0.45, 0.3
-_SEARCH_FRICTION, _FRICTION = 1.5, 0.7
+_SEARCH_FRICTION, _FRICTION = 1.5, 0.65
 # Limits on `Review.change`.
 _ARRIVED, _SETTLED, _MOVING = 0.7, 0.35, 1.0
 # The independent points that the last window must hold: for a Gaussian, and more for the worst.
-_POINTS, _MORE_POINTS = 30, 300
-_RETRY_RATE = 0.01
-_THINNING, _MORE_THINNING = 1.2, 0.6
+_POINTS, _MORE_POINTS = 30, 220
+_MEMORY = 0.75
+_THINNING, _MORE_THINNING = 1.2, 0.4
 
 
 class Plan(NamedTuple):
@@ -42,6 +42,7 @@ class Plan(NamedTuple):
     window: Window
     settings: Settings
     steering: Steering
+    lag: Any
     steps_per_draw: Any
     budget: Any
     windows: Any
@@ -85,6 +86,7 @@ def begin(state: Any, budget: Array, metropolis: bool) -> tuple[Chains, Plan]:
         window=schedule.next_window(0, schedule.search_length(count, dim), budget, records),
         settings=_settings(0.5 * dim**-0.25, _SEARCH_ANGLE, metric, _SEARCH_FRICTION, 0),
         steering=steering(True, metropolis),
+        lag=0.0,
         steps_per_draw=8,
         budget=budget,
         windows=0,
@@ -93,10 +95,10 @@ def begin(state: Any, budget: Array, metropolis: bool) -> tuple[Chains, Plan]:
     return Chains.around(state, records), _typed(plan, dtype)
 
 
-def close_window(chains: Chains, plan: Plan, metropolis: bool) -> tuple[Chains, Plan]:
+def close_window(chains: Chains, plan: Plan, ensemble: Ensemble) -> tuple[Chains, Plan]:
     """Turn a finished window into the plan for the next, or for sampling."""
     (count, records, dim), dtype = chains.positions.shape, chains.positions.dtype
-    old, was_searching = plan.settings, plan.phase == SEARCH
+    old, was_searching, metropolis = plan.settings, plan.phase == SEARCH, ensemble.metropolis
     with jax.default_matmul_precision("highest"):
         seen = review(chains, plan.window, old.inverse_mass_matrix, was_searching)
     step, windows = plan.window.first_step + plan.window.length, plan.windows + 1
@@ -105,32 +107,39 @@ def close_window(chains: Chains, plan: Plan, metropolis: bool) -> tuple[Chains, 
     is_steady = (seen.change < _ARRIVED) | (windows > schedule.MAX_SEARCH_WINDOWS // 3)
     searching = was_searching & ~(jnp.all(seen.is_at_rest) & is_steady) & ~out_of_time
     replaced = seen.is_negligible & jnp.where(was_searching, out_of_time, seen.is_at_rest)
-    is_settled = ~was_searching & ~jnp.any(replaced) & _is_settled(seen, plan.window.length, count)
+    # A window may miss the slow part of a posterior that an earlier one visited.
+    lag = jnp.maximum(seen.lag, _MEMORY * plan.lag)
+    needed = lag * jnp.maximum((_POINTS + _MORE_POINTS * _difficulty(seen)) / count, 8)
+    is_still = (seen.change < _SETTLED) & (jnp.all(seen.is_at_rest) | (plan.window.length > 200))
+    is_settled = ~was_searching & ~jnp.any(replaced) & is_still & (plan.window.length >= needed)
 
     wanted = jnp.select(
         [searching, was_searching],
         [schedule.search_length(count, dim), schedule.first_length(count, dim)],
-        schedule.longer(plan.window.length, seen.change > _MOVING),
+        schedule.longer(plan.window.length, needed, seen.change > _MOVING),
     )
     window = schedule.next_window(step, wanted, plan.budget, records)
     done = (window.length == 0) | ((plan.budget == schedule.AUTOMATIC) & is_settled)
     # The step size was tuned for the old metric, and is only good for one like it.
     keeps_metric = done & (seen.change > _SETTLED) & ~was_searching
     starts_afresh = was_searching | ((seen.change > _MOVING) & ~done)
-    needs_retries = metropolis & (plan.phase == SETTLE) & (seen.rates.unstable > _RETRY_RATE)
+    steps, is_curved = count * plan.window.length.astype(dtype), _difficulty(seen) > 0.2
+    retries = next_retries(old.retries, seen.rates, steps, is_curved, ensemble.layout.block_size > 1)
+    retries = jnp.where(metropolis & (plan.phase == SETTLE), retries, old.retries)
     settings = _settings(
         epsilon=_next_epsilon(chains, old, seen, starts_afresh, metropolis),
         angle=jnp.where(searching, _SEARCH_ANGLE, _ANGLE),
         metric=select(keeps_metric, old.inverse_mass_matrix, seen.metric),
         friction=jnp.where(searching, _SEARCH_FRICTION, _FRICTION / jnp.clip(seen.width, 1, 1e3)),
-        retries=jnp.where(needs_retries, RETRIES, old.retries),
+        retries=jnp.where(done, jnp.maximum(retries, 0), retries),
     )
-    thinning = jnp.ceil(seen.lag * (_THINNING + _MORE_THINNING * _difficulty(seen)))
+    thinning = jnp.ceil(lag * (_THINNING + _MORE_THINNING * _difficulty(seen)))
     plan = Plan(
         phase=jnp.select([done, searching, was_searching], [DONE, SEARCH, FIRST_SETTLE], SETTLE),
         window=window,
         settings=settings,
         steering=steering(searching, metropolis),
+        lag=jnp.where((plan.phase == SETTLE) & (seen.change < _ARRIVED), lag, 0),
         steps_per_draw=jnp.clip(jnp.nan_to_num(thinning), 1, MAX_STEPS_PER_DRAW).astype(jnp.int32),
         budget=plan.budget,
         windows=windows,
@@ -145,13 +154,6 @@ def _difficulty(seen: Review) -> Array:
     return jnp.minimum(4 * seen.misfit, 1)
 
 
-def _is_settled(seen: Review, length: Array, chains: int) -> Array:
-    steps = length.astype(seen.lag.dtype)
-    points = _POINTS + _MORE_POINTS * _difficulty(seen)
-    is_long = (chains * steps >= points * seen.lag) & (steps >= 8 * seen.lag)
-    return is_long & (seen.change < _SETTLED) & (jnp.all(seen.is_at_rest) | (steps > 200))
-
-
 def _next_epsilon(
     chains: Chains, old: Settings, seen: Review, starts_afresh: Array, metropolis: bool
 ) -> Array:
@@ -159,7 +161,7 @@ def _next_epsilon(
     pooled = jnp.sqrt(old.step_size**2 + 2 * old.gradient_weight * old.step_size)
     pooled *= jnp.exp(jnp.mean(chains.log_multiplier))
     on_gaussian = 1.5 * chains.positions.shape[2] ** (-1 / 6) if metropolis else 1.0
-    guess = jnp.clip(2 * pooled * seen.stiffness, 1e-3, 0.7 * on_gaussian)
+    guess = jnp.clip(2 * pooled * seen.rescaling, 1e-3, 0.7 * on_gaussian)
     return jnp.where(starts_afresh, guess, jnp.clip(pooled, 1e-4, 4))
 
 

@@ -47,7 +47,7 @@ class Driver:
             window = fetch(plan.window)
             self._run(seeds[1], plan.settings, plan.steering, window)
             self._chains, (plan, spent) = close(self._chains, plan)
-            gradients += int(fetch(spent)[: -(-window.length // window.stride)].sum(dtype=np.int64))
+            gradients += int(fetch(spent).sum(dtype=np.int64))
             bar.update(int(window.length))
 
         plan, state, count = fetch(plan), self._state(), self._ensemble.layout.particles

@@ -13,7 +13,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gaul_jax.adaptation import chains, start, warmup
-from gaul_jax.adaptation.chains import Chains, Ensemble, Tally
+from gaul_jax.adaptation.chains import Chains, Ensemble
 from gaul_jax.core.positions import evaluate
 from gaul_jax.core.types import PyTree
 from gaul_jax.sampling.model import Density
@@ -104,8 +104,8 @@ def advance(
 
 def close(ensemble: Ensemble, _: None, running: Chains, plan: warmup.Plan) -> tuple[Chains, Any]:
     """The chains; then their next plan, and the gradients spent on each record."""
-    spent = running.tallies[:, :, Tally._fields.index("gradients")].astype(jnp.int32).sum(axis=0)
-    running, plan = warmup.close_window(running, plan, ensemble.metropolis)
+    spent = running.spent(plan.window)
+    running, plan = warmup.close_window(running, plan, ensemble)
     return running, (plan, spent)
 
 
