@@ -29,7 +29,7 @@ _QUICK_TARGETS = ["narrow", "wide", "gaussian20", "mixture"]
 
 _CHUNK = 16  # steps between decisions on whether to go on
 # A run has failed if it is still far at time _PATIENCE/√m, taken as steps within these limits.
-_PATIENCE, _MIN_STEPS, _MAX_STEPS = 15.0, 100, 3000
+_PATIENCE, _MIN_STEPS, _MAX_STEPS = 15.0, 50, 1000
 _PAST_THE_BEST = 2  # times the best score, where the search down the ladder of steps ends
 
 Scores = dict[float, float]  # by step size; inf where the tolerance is never kept
@@ -51,7 +51,7 @@ def exact_scores(experiment: Experiment, method: Method, quick: bool) -> Scores:
             **method.for_theory,
         )
 
-    return {h: score(h) for h in (limit * np.geomspace(0.999, 0.01, 40 if quick else 400)).tolist()}
+    return {h: score(h) for h in (limit * np.geomspace(0.999, 0.01, 40 if quick else 150)).tolist()}
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -87,7 +87,7 @@ def _last_far_step(
 def particle_scorer(experiment: Experiment, quick: bool) -> Callable[[Method], Scores]:
     """Elsewhere, the distance is the histogram KL from the true bin masses, less its floor."""
     assert experiment.box is not None
-    particles, bins, rungs_per_octave = (2000, 10, 1) if quick else (30_000, 30, 4)
+    particles, bins, rungs_per_octave = (2000, 10, 1) if quick else (10_000, 20, 2)
     measure = measures.HistogramKL(
         experiment.target.logdensity, *experiment.box, bins=bins, integrate=True
     )
