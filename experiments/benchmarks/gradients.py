@@ -57,7 +57,9 @@ def table(rows: list[Row]) -> str:
         ours = [r if r.is_right and not r.warnings else r._replace(cost=np.inf) for r in groups[0]]
         ratios[target] = min(map(_median, groups[1:])) / _median(ours)
         lines.append([target, *map(_cell, groups), f"{ratios[target]:.1f}"])
-    text = markdown(["target", *(style[0] for style in _STYLES.values()), "best NUTS / ours"], lines)
+    text = markdown(
+        ["target", *(style[0] for style in _STYLES.values()), "best NUTS / ours"], lines
+    )
     text += (
         "\n\nThousands of gradients: median (least–most). "
         "† A run warned, or NUTS diverged. ‡ A run was wrong."

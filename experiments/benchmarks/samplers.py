@@ -37,7 +37,9 @@ def gaul(posterior: Posterior, **options: Any) -> Sampler:
             result = gj.sample(
                 jax.random.key(seed), posterior.logdensity, start, progress=False, **options
             )
-        return Run(result.draws, result.warmup_gradients, result.sampling_gradients, result.warnings)
+        return Run(
+            result.draws, result.warmup_gradients, result.sampling_gradients, result.warnings
+        )
 
     return run
 

@@ -1,6 +1,6 @@
-"""Three models of the Inference Gym (Sountsov, Radul et al.), with its data and ground truth.
+"""Three models of the Inference Gym (Sountsov, Radul et al.), with its data.
 
-Each uses the gym's default parameterisation.
+Each uses the gym's default parameterisation, and all but the first its ground truth.
 """
 
 import importlib
@@ -44,11 +44,30 @@ def brownian_motion() -> Posterior:
         walk = norm.logpdf(jnp.diff(path, prepend=0), 0, scales[0])
         return prior.sum() + jnp.sum(walk + seen * norm.logpdf(observed, path, scales[1]))
 
-    truth = _truth(
-        "brownian_motion_unknown_scales_missing_middle_observations",
-        *("innovation_noise_scale", "observation_noise_scale", "locs"),
-    )
-    return Posterior(logdensity, 32, truth, constrain)
+    return Posterior(logdensity, 32, _brownian_truth(observed[seen], seen), constrain)
+
+
+def _brownian_truth(observed: np.ndarray, seen: np.ndarray) -> Truth:
+    """By quadrature over the two scales, given which the path is Gaussian.
+
+    The gym's own figures miss these by up to 0.26 sd, and so does every sampler that we ran.
+    """
+    times = np.arange(1.0, len(seen) + 1)
+    walk = np.minimum.outer(times, times)
+    values, vectors = np.linalg.eigh(walk[seen][:, seen])
+    rotated, cross = vectors.T @ observed, walk[:, seen] @ vectors
+    axis = np.linspace(-10, 2, 200)
+    log_scales = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    innovation, noise = np.exp(2 * log_scales).T[:, :, None]
+    variances = innovation * values + noise
+    log_weights = -np.sum(np.log(variances) + rotated**2 / variances, axis=1) / 2
+    log_weights -= np.sum(log_scales**2, axis=1) / 8
+    weights = np.exp(log_weights - log_weights.max())
+    means = np.hstack([np.exp(log_scales), innovation * (rotated / variances) @ cross.T])
+    spread = innovation * times - innovation**2 * (1 / variances) @ cross.T**2
+    squares = means**2 + np.pad(spread, ((0, 0), (2, 0)))
+    mean, square = (np.average(x, axis=0, weights=weights) for x in (means, squares))
+    return Truth(mean, np.sqrt(square - mean**2))
 
 
 def item_response() -> Posterior:

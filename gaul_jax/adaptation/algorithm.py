@@ -74,17 +74,23 @@ def warmup(
         chains, plan, spent = lax.while_loop(goes_on, window, begun)
         kept = jax.tree.map(lambda x: x[0] if num_chains is None else x[:count], chains.state)
         vectors = ("position", "momentum", "adjustment_momentum", "logdensity_grad")
-        trees = {k: positions.unflatten(v, position) for k, v in kept._asdict().items() if k in vectors}
+        trees = {
+            k: positions.unflatten(v, position) for k, v in kept._asdict().items() if k in vectors
+        }
         info = WarmupInfo(plan.window.first_step, spent, plan.steps_per_draw, plan.is_settled)
         return kept._replace(**trees), plan.settings.for_kernel(metropolis), info
 
     def run(rng_key: Key, position: PyTree, num_steps: int | None = None) -> Any:
         budget = jnp.int32(schedule.budget("num_steps", num_steps))
         with machine.plain_arithmetic():
-            state, parameters, info = tune(draw_seeds(rng_key, 2), positions.as_floats(position), budget)
+            state, parameters, info = tune(
+                draw_seeds(rng_key, 2), positions.as_floats(position), budget
+            )
         taken = concrete(info.num_steps)
         if taken is not None and taken == 0 and num_steps != 0:
-            raise ValueError("no start with a finite log-density and gradient was found near position")
+            raise ValueError(
+                "no start with a finite log-density and gradient was found near position"
+            )
         return AdaptationResults(state, parameters), info
 
     return AdaptationAlgorithm(run)

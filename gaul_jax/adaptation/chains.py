@@ -27,16 +27,18 @@ _MAX_SEQUENTIAL_CHAINS = 16
 
 
 class Settings(NamedTuple):
-    """The keyword arguments of `gaul_metropolis`. `gaul` takes all but `retries`."""
+    """The keyword arguments of `gaul_metropolis` and `gaul`. Each has one of the last two."""
 
     step_size: Array
     inverse_mass_matrix: LowRankInverseMassMatrix
     gradient_weight: Array
     friction: Array
     retries: Array
+    max_energy_error: Array
 
     def for_kernel(self, metropolis: bool) -> dict[str, Any]:
-        return {k: v for k, v in self._asdict().items() if metropolis or k != "retries"}
+        unused = "max_energy_error" if metropolis else "retries"
+        return {name: value for name, value in self._asdict().items() if name != unused}
 
 
 class Tally(NamedTuple):
@@ -44,6 +46,7 @@ class Tally(NamedTuple):
 
     acceptance: Any
     score: Any  # what the step size is steered by
+    error: Any  # the size of the energy error, without Metropolis
     unstable: Any  # first tries with a large energy error, inside the support
     rescued: Any  # by a retry
     divergent: Any
@@ -71,7 +74,7 @@ class Chains(NamedTuple):
     positions: Float[Array, "chain record dim"]
     gradients: Float[Array, "chain record dim"]
     logdensities: Float[Array, "chain record"]
-    tallies: Float[Array, "chain record 7"]
+    tallies: Float[Array, "chain record count"]
 
     @classmethod
     def around(cls, state: Any, records: int, xp: Any = jnp) -> "Chains":
@@ -191,6 +194,7 @@ def _adjusted(
     tally = Tally(
         acceptance=info.acceptance_rate,
         score=steering.adjusted_score(error),
+        error=jnp.zeros_like(error),
         unstable=~(error <= RETRY_ERROR) & ~info.is_outside,
         rescued=info.is_accepted & (info.num_gradients > 1) & ~jnp.isposinf(error),
         divergent=info.is_divergent & ~info.is_outside,
@@ -207,7 +211,6 @@ def _unadjusted(
     state: Any,
     noise: base.Noise,
 ) -> tuple[Any, Any]:
-    """A step of `gaul`, undone and counted if it diverges."""
     step: Any = gaul(logdensity_fn, **settings.for_kernel(False)).step
     new, info = step.move(state, noise)
     dim = state.position.size
@@ -215,17 +218,18 @@ def _unadjusted(
     slope = (state.logdensity_grad + new.logdensity_grad) / 2
     change = (state.logdensity - new.logdensity).astype(slope.dtype)
     roughness = change + jnp.sum(slope * (new.position - state.position))
-    outside = ~(new.logdensity > -jnp.inf)
-    undone = info.is_divergent | (steer.is_searching & (info.energy_error > 10 + dim**0.5))
+    outside = ~jnp.isfinite(info.energy_error)
     error = jnp.where(outside, jnp.inf, info.energy_error / dim**0.5)
     tally = Tally(
         acceptance=info.acceptance_rate,
-        score=steering.unadjusted_score(steer, error, roughness, dim),
-        unstable=undone & ~outside,
+        score=jnp.where(
+            info.is_divergent, 0, steering.unadjusted_score(steer, error, roughness, dim)
+        ),
+        error=jnp.fmin(jnp.abs(info.energy_error), settings.max_energy_error),
+        unstable=info.is_divergent & ~outside,
         rescued=jnp.array(False),
         divergent=info.is_divergent & ~outside,
         outside=outside,
         gradients=jnp.int32(1),
     )
-    redrawn = state._replace(momentum=noise[0], adjustment_momentum=noise[1])
-    return base.select(undone, redrawn, new), (tally, error)
+    return new, (tally, error)

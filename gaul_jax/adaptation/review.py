@@ -55,9 +55,12 @@ def review(
     is_bounded = ~is_searching | (rates.outside + rates.divergent > _EDGE_RATE)
     rows = x.reshape(-1, dim), g.reshape(-1, dim), jnp.tile(used, count)
     new = fisher.estimate(old, *rows, is_bounded)
-    x_old, g_old = _size(fisher.whiten_positions(old, x)), _size(fisher.whiten_gradients(old, g))
+    before = fisher.whiten_positions(old, x)
+    x_old, g_old = _size(before), _size(fisher.whiten_gradients(old, g))
     x, g = fisher.whiten_positions(new, x), fisher.whiten_gradients(new, g)
-    ratios = jnp.stack([_size(x) / x_old, _size(g) / g_old])
+    ratios = [_size(x) / x_old, _size(g) / g_old]
+    if dim > fisher.MAX_DENSE_DIM:  # where one direction hardly shows in any coordinate
+        ratios.append(jnp.minimum(_size(x @ new.U) / _size(before @ new.U), 1) ** 0.5)
 
     heights = (chains.logdensities - jnp.max(chains.state.logdensity)).astype(dtype)
     level = _mean(heights, used & ~early)
@@ -69,12 +72,16 @@ def review(
     return Review(
         metric=new,
         rates=rates,
-        change=jnp.max(jnp.abs(jnp.log(ratios))) / 2,
+        change=jnp.max(jnp.abs(jnp.log(jnp.concatenate(ratios)))) / 2,
         misfit=jnp.max(1 + jnp.sum(x * g, axis=(0, 1)) / jnp.sqrt(_size(x)) / jnp.sqrt(_size(g))),
         rescaling=jnp.sqrt(
-            jnp.maximum(jnp.sqrt(jnp.sum(g_old) / jnp.sum(x_old)), jnp.sum(_size(x)) / jnp.sum(x_old))
+            jnp.maximum(
+                jnp.sqrt(jnp.sum(g_old) / jnp.sum(x_old)), jnp.sum(_size(x)) / jnp.sum(x_old)
+            )
         ),
-        width=mixing.widest_sd(x.reshape(-1, dim), g.reshape(-1, dim), count * filled.astype(dtype)),
+        width=mixing.widest_sd(
+            x.reshape(-1, dim), g.reshape(-1, dim), count * filled.astype(dtype)
+        ),
         lag=mixing.decorrelation_lag(series, used) * window.stride.astype(dtype),
         is_at_rest=level - _mean(heights, early) < 2 + 2 * dim**0.5,
         log_mass=log_mass,

@@ -31,6 +31,7 @@ _SEARCH_FRICTION, _FRICTION = 1.5, 0.65
 _ARRIVED, _SETTLED, _MOVING = 0.7, 0.35, 1.0
 # The independent points that the last window must hold: for a Gaussian, and more for the worst.
 _POINTS, _MORE_POINTS = 30, 220
+_UNDONE = 0.001
 _MEMORY = 0.75
 _THINNING, _MORE_THINNING = 1.2, 0.4
 
@@ -56,10 +57,12 @@ def plain_arithmetic() -> Iterator[None]:
         yield
 
 
-def _settings(epsilon: Any, angle: Any, metric: Any, friction: Any, retries: Any) -> Settings:
+def _settings(
+    epsilon: Any, angle: Any, metric: Any, friction: Any, retries: Any, max_error: Any
+) -> Settings:
     h = epsilon * jnp.cos(angle)
     a = (epsilon * jnp.sin(angle)) ** 2 / (2 * h)
-    return Settings(h, metric, a, friction, retries)
+    return Settings(h, metric, a, friction, retries, max_error)
 
 
 def _typed(plan: Plan, dtype: Any) -> Plan:
@@ -84,7 +87,9 @@ def begin(state: Any, budget: Array, metropolis: bool) -> tuple[Chains, Plan]:
     plan = Plan(
         phase=jnp.where(budget == 0, DONE, SEARCH),
         window=schedule.next_window(0, schedule.search_length(count, dim), budget, records),
-        settings=_settings(0.5 * dim**-0.25, _SEARCH_ANGLE, metric, _SEARCH_FRICTION, 0),
+        settings=_settings(
+            0.5 * dim**-0.25, _SEARCH_ANGLE, metric, _SEARCH_FRICTION, 0, 10 + dim**0.5
+        ),
         steering=steering(True, metropolis),
         lag=0.0,
         steps_per_draw=8,
@@ -124,7 +129,9 @@ def close_window(chains: Chains, plan: Plan, ensemble: Ensemble) -> tuple[Chains
     keeps_metric = done & (seen.change > _SETTLED) & ~was_searching
     starts_afresh = was_searching | ((seen.change > _MOVING) & ~done)
     steps, is_curved = count * plan.window.length.astype(dtype), _difficulty(seen) > 0.2
-    retries = next_retries(old.retries, seen.rates, steps, is_curved, ensemble.layout.block_size > 1)
+    retries = next_retries(
+        old.retries, seen.rates, steps, is_curved, ensemble.layout.block_size > 1
+    )
     retries = jnp.where(metropolis & (plan.phase == SETTLE), retries, old.retries)
     settings = _settings(
         epsilon=_next_epsilon(chains, old, seen, starts_afresh, metropolis),
@@ -132,6 +139,9 @@ def close_window(chains: Chains, plan: Plan, ensemble: Ensemble) -> tuple[Chains
         metric=select(keeps_metric, old.inverse_mass_matrix, seen.metric),
         friction=jnp.where(searching, _SEARCH_FRICTION, _FRICTION / jnp.clip(seen.width, 1, 1e3)),
         retries=jnp.where(done, jnp.maximum(retries, 0), retries),
+        max_error=jnp.where(
+            was_searching, old.max_energy_error, jnp.maximum(4, 10 * seen.rates.error)
+        ),
     )
     thinning = jnp.ceil(lag * (_THINNING + _MORE_THINNING * _difficulty(seen)))
     plan = Plan(
@@ -160,6 +170,8 @@ def _next_epsilon(
     """The chains' pooled step; or, under a very different metric, a guess in its units."""
     pooled = jnp.sqrt(old.step_size**2 + 2 * old.gradient_weight * old.step_size)
     pooled *= jnp.exp(jnp.mean(chains.log_multiplier))
+    if not metropolis:  # undone steps are too rare to steer by; their rate goes roughly as ε⁴
+        pooled *= jnp.clip((_UNDONE / seen.rates.divergent) ** 0.25, 0.6, 1)
     on_gaussian = 1.5 * chains.positions.shape[2] ** (-1 / 6) if metropolis else 1.0
     guess = jnp.clip(2 * pooled * seen.rescaling, 1e-3, 0.7 * on_gaussian)
     return jnp.where(starts_afresh, guess, jnp.clip(pooled, 1e-4, 4))

@@ -118,7 +118,9 @@ class GAUL(MCMCKernel):
         if not jax.tree.leaves(z):
             raise ValueError("the model has no continuous latent site for GAUL to sample")
         if num_warmup == 0:
-            warnings.warn("GAUL is not tuned with num_warmup=0; any num_warmup >= 1 tunes it", stacklevel=2)
+            warnings.warn(
+                "GAUL is not tuned with num_warmup=0; any num_warmup >= 1 tunes it", stacklevel=2
+            )
 
         def begin(key: Key, z: PyTree) -> State:
             logdensity_fn = self._logdensity(z, model_args, model_kwargs)
@@ -157,7 +159,16 @@ def _begin(
     chains, plan = warmup.begin(jax.tree.map(lambda x: x[None], state), budget, ensemble.metropolis)
     zero, rate = jnp.int32(0), jnp.zeros((), state.position.dtype)
     counts = zero, rate, rate, jnp.array(False)
-    return State(zero, *_evaluated(chains, z), *counts, plan.settings, key, jnp.int32(num_warmup), chains, plan)
+    return State(
+        zero,
+        *_evaluated(chains, z),
+        *counts,
+        plan.settings,
+        key,
+        jnp.int32(num_warmup),
+        chains,
+        plan,
+    )
 
 
 def _evaluated(chains: Chains, z: PyTree) -> tuple[PyTree, PyTree, Array]:

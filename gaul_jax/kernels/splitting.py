@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
+from gaul_jax.core.checks import check_positive
 from gaul_jax.core.metric import as_metric
 from gaul_jax.core.positions import as_floats, evaluate, flatten, unflatten
 from gaul_jax.core.types import Key, LogDensityFn, PyTree, Scalar
@@ -64,6 +65,7 @@ def gaul(
     *,
     gradient_weight: Scalar,
     friction: Scalar,
+    max_energy_error: Scalar | None = None,
 ) -> SamplingAlgorithm:
     """Unadjusted GAUL, by the splitting B A O A B. One gradient a step.
 
@@ -84,6 +86,9 @@ def gaul(
             over the flattened position. The target's covariance is a good one.
         gradient_weight: a ≥ 0. Zero gives underdamped Langevin (BAOAB).
         friction: γ > 0.
+        max_energy_error: If given, a step with a larger energy error is undone and flagged as
+            divergent, and the momenta are drawn afresh. The chain then avoids regions that are too
+            stiff for its step, instead of being thrown out of them.
 
     Returns:
         A BlackJAX `SamplingAlgorithm`. Its info has `acceptance_rate`, `energy_error` and
@@ -97,6 +102,8 @@ def gaul(
         1.0
     """
     base.check_dynamics(step_size, gradient_weight, friction)
+    if max_energy_error is not None:
+        check_positive("max_energy_error", max_energy_error)
     metric = as_metric(inverse_mass_matrix)
 
     def move(state: GAULState, noise: base.Noise) -> tuple[GAULState, base.UnadjustedInfo]:
@@ -121,6 +128,12 @@ def gaul(
         error = (state.logdensity - logdensity).astype(x.dtype) + kinetic
         momenta = unflatten(new_p, position), unflatten(new_q, position)
         new_state = GAULState(position, *momenta, logdensity, gradient, state.has_momentum)
-        return new_state, base.unadjusted_info(error, x.size)
+        info = base.unadjusted_info(error, x.size)
+        if max_energy_error is None:
+            return new_state, info
+        is_undone = info.is_divergent | (error > base.cast_like(x, max_energy_error)[0])
+        p, q = (unflatten(z, position) for z in noise)
+        undone = state._replace(momentum=p, adjustment_momentum=q)
+        return base.select(is_undone, undone, new_state), info._replace(is_divergent=is_undone)
 
     return base.as_algorithm(init, logdensity_fn, base.Step(move, draw_momentum))

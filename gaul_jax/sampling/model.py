@@ -102,6 +102,13 @@ def trace(logdensity_fn: LogDensityFn, template: Template, args: Any) -> Model:
     return _trace(logdensity_fn, template, leaves, structure, last)
 
 
+def _unsharded(leaf: Any) -> Any:
+    """Every device gets all the data, so a sharding must not enter the traced types."""
+    is_array = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    is_spread = is_array and isinstance(leaf.sharding, jax.sharding.NamedSharding)
+    return np.asarray(leaf) if is_spread and leaf.is_fully_addressable else leaf
+
+
 def _trace(
     function: LogDensityFn,
     template: Template,
@@ -109,7 +116,7 @@ def _trace(
     structure: Any,
     is_data: tuple[bool, ...],
 ) -> Model:
-    data = [leaf for leaf, flag in zip(leaves, is_data, strict=True) if flag]
+    data = [_unsharded(leaf) for leaf, flag in zip(leaves, is_data, strict=True) if flag]
     fixed = [None if flag else leaf for leaf, flag in zip(leaves, is_data, strict=True)]
 
     def logdensity(x: Vector, data: list[Any]) -> Array:

@@ -1,5 +1,6 @@
 """`sample` and `resume`."""
 
+import contextlib
 import dataclasses
 import os
 import sys
@@ -90,8 +91,9 @@ def sample(
     if checkpoint is not None:
         storage.check_destination(checkpoint)
 
-    driver = Driver(model.trace(logdensity_fn, template, args), num_chains, bool(metropolis), mesh)
-    with _bar(progress, num_warmup, "warm-up") as bar:
+    with _own_mesh(), _bar(progress, num_warmup, "warm-up") as bar:
+        traced = model.trace(logdensity_fn, template, args)
+        driver = Driver(traced, num_chains, bool(metropolis), mesh)
         record = driver.warm_up(seeds, centre, budget, bar)
         return _draw(driver, record, num_draws, bar, checkpoint)
 
@@ -134,14 +136,14 @@ def resume(
             'this run is in float64; call jax.config.update("jax_enable_x64", True) to resume it'
         )
 
-    traced = model.trace(logdensity_fn, record.template, args)
-    driver = Driver(traced, record.num_chains, record.metropolis, mesh)
-    if traced.digest() != record.model_digest:
-        _check_same_density(driver, record)
-        spent = record.sampling_gradients + 1
-        record = dataclasses.replace(record, model_digest=traced.digest(), sampling_gradients=spent)
-    driver.restore(record)
-    with _bar(progress, None, "sampling") as bar:
+    with _own_mesh(), _bar(progress, None, "sampling") as bar:
+        traced = model.trace(logdensity_fn, record.template, args)
+        driver = Driver(traced, record.num_chains, record.metropolis, mesh)
+        if (digest := traced.digest()) != record.model_digest:
+            _check_same_density(driver, record)
+            spent = record.sampling_gradients + 1
+            record = dataclasses.replace(record, model_digest=digest, sampling_gradients=spent)
+        driver.restore(record)
         return _draw(driver, record, num_draws, bar, checkpoint)
 
 
@@ -158,6 +160,13 @@ def _check_same_density(driver: Driver, record: Record) -> None:
             f"logdensity_fn and args are not those of this run: at its last draw they give {now}, "
             f"where the run had {saved}. Pass the same model and data, or call sample."
         )
+
+
+def _own_mesh() -> Any:
+    """Step out of the caller's `jax.set_mesh`: the programs lay out their arrays themselves."""
+    return (
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    )
 
 
 def _bar(progress: bool | None, total: int | None, description: str) -> Any:

@@ -14,6 +14,7 @@ _ESS_PER_CHAIN = 100  # for up to four chains
 _R_HAT = 1.01
 _FALSE_ALARM = 0.002  # the chance that a healthy run fails an R-hat limit, over all its series
 _SLOWEST_HEALTHY = 6  # draws per effective draw
+_UNDONE = 0.004  # of unadjusted steps; fewer bias the draws no more than the step size does
 _RUNAWAY = 1e10
 _COARSE, _SUSPECT = 0.1, 0.002  # rounding, against the posterior's own scale
 _MORE_DRAWS = "Take more draws with gaul_jax.resume"
@@ -107,7 +108,8 @@ def _most_unusual(record: Record, is_marked: np.ndarray) -> str:
 def _divergences(record: Record) -> Iterator[str]:
     draws = record.draws
     steps = draws.divergences.size * record.steps_per_draw
-    if count := int(draws.divergences.sum()):
+    count = int(draws.divergences.sum())
+    if count > (0 if record.metropolis else _UNDONE * steps):
         remedy = "Reparameterise (non-centre) the model, or give it a longer num_warmup."
         yield (
             f"{count:,} of {steps:,} steps were divergent, typically where "

@@ -1,0 +1,112 @@
+"""`GAUL` inside NumPyro's `MCMC`."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+from experiments.data import posteriordb as data
+from experiments.posteriors import posteriordb
+from tests.interop.truth import assert_agree, assert_matches_stan
+from tests.processes import run_script
+from tests.sampling.common import assert_moments
+
+numpyro = pytest.importorskip("numpyro")
+
+import numpyro.distributions as dist  # noqa: E402
+from numpyro.infer import MCMC, NUTS, Predictive  # noqa: E402
+
+from gaul_jax.interop.numpyro import GAUL  # noqa: E402
+
+
+def fit(kernel, *args, chains=4, draws=1000, extra_fields=(), **kwargs):
+    options = {"chain_method": "vectorized", "progress_bar": False}
+    mcmc = MCMC(kernel, num_warmup=500, num_samples=draws, num_chains=chains, **options)
+    mcmc.run(jax.random.key(0), *args, extra_fields=extra_fields, **kwargs)
+    return mcmc
+
+
+def schools(sigma, y=None):
+    mu = numpyro.sample("mu", dist.Normal(0, 5))
+    tau = numpyro.sample("tau", dist.HalfCauchy(5))
+    with numpyro.plate("school", len(sigma)):
+        theta = numpyro.deterministic("theta", mu + tau * numpyro.sample("z", dist.Normal()))
+        numpyro.sample("y", dist.Normal(theta, sigma), obs=y)
+
+
+def test_a_hierarchy_matches_stan_and_feeds_the_usual_tools(public_data, capsys):
+    sigma, y = (np.array(data("eight_schools")[key], float) for key in ("sigma", "y"))
+    fields = "potential_energy", "num_steps", "accept_prob", "adapt_state.step_size"
+    mcmc = fit(GAUL(schools), sigma, y=y, extra_fields=fields)
+    samples = mcmc.get_samples()
+    assert_matches_stan(
+        posteriordb.eight_schools(), samples["theta"], samples["mu"], samples["tau"]
+    )
+    mcmc.print_summary()
+    assert "Number of divergences: 0" in capsys.readouterr().out
+    assert Predictive(schools, samples)(jax.random.key(1), sigma)["y"].shape == (4000, 8)
+    trace = pytest.importorskip("arviz").from_numpyro(mcmc)
+    assert trace["posterior"]["theta"].shape == (4, 1000, 8)
+    assert 0.7 < trace["sample_stats"]["acceptance_rate"].mean() < 0.95
+
+
+def test_a_regression_on_raw_scales_matches_stan(public_data):
+    def model(iq, score):
+        flat = dist.ImproperUniform(dist.constraints.real, (), (2,))
+        beta, sigma = numpyro.sample("beta", flat), numpyro.sample("sigma", dist.HalfCauchy(2.5))
+        numpyro.sample("score", dist.Normal(beta[0] + beta[1] * iq, sigma), obs=score)
+
+    arrays = (np.array(data("kidiq")[key], float) for key in ("mom_iq", "kid_score"))
+    samples = fit(GAUL(model), *arrays, chains=1, draws=4000).get_samples()
+    assert_matches_stan(posteriordb.kidiq(), samples["beta"], samples["sigma"])
+
+
+def test_a_simplex_and_a_correlation_matrix_agree_with_nuts():
+    def model(counts, points):
+        shares = numpyro.sample("shares", dist.Dirichlet(np.ones(3)))
+        numpyro.sample("counts", dist.Multinomial(10, shares), obs=counts)
+        factor = numpyro.sample("factor", dist.LKJCholesky(3, 2.0))
+        numpyro.deterministic("correlation", (factor @ factor.T)[np.triu_indices(3, 1)])
+        numpyro.sample("points", dist.MultivariateNormal(scale_tril=factor), obs=points)
+
+    args = np.array([1, 3, 6]), np.random.default_rng(0).normal(size=(12, 3))
+    ours, theirs = (
+        fit(k(model), *args, chains=1, draws=4000).get_samples(True) for k in (GAUL, NUTS)
+    )
+    for name in ("shares", "correlation"):
+        assert_agree(ours[name], theirs[name])
+
+
+def rate(count):
+    numpyro.sample("count", dist.Poisson(numpyro.sample("rate", dist.Gamma(2, 1))), obs=count)
+
+
+def test_sequential_chains_with_progress_go_on_after_pickling():
+    mcmc = MCMC(GAUL(rate), num_warmup=1, num_samples=1000, num_chains=2, chain_method="sequential")
+    mcmc.warmup(jax.random.key(0), 4)
+    mcmc = pickle.loads(pickle.dumps(mcmc))
+    mcmc.run(jax.random.key(1), 4)
+    assert_moments(mcmc.get_samples(True)["rate"], 3, 1.5)
+
+
+def test_parallel_chains():
+    script = """
+        import jax
+        from tests.interop.test_numpyro import GAUL, MCMC, rate
+        mcmc = MCMC(GAUL(rate), num_warmup=100, num_samples=1000, num_chains=2, progress_bar=False)
+        mcmc.run(jax.random.key(0), 4)
+        result = mcmc.chain_method, mcmc.get_samples(True)["rate"]
+    """
+    ((method, draws),) = run_script(script, devices=2)
+    assert method == "parallel"
+    assert not np.array_equal(*draws)
+    assert_moments(draws, 3, 1.5)
+
+
+def test_a_discrete_site_that_cannot_be_enumerated_is_named():
+    def model():
+        numpyro.sample("x", dist.Normal(numpyro.sample("jumps", dist.Poisson(3.0))))
+
+    with pytest.raises(RuntimeError, match="jumps"):
+        fit(GAUL(model), chains=1)

@@ -1,0 +1,89 @@
+"""The diagnostics against ArviZ and closed forms, and the warnings that they lead to."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from scipy import signal
+
+import gaul_jax as gj
+from gaul_jax.sampling import diagnostics
+from tests.sampling.common import normal, sample_normal
+
+
+def autoregression(rho, shape):
+    noise = np.random.default_rng(0).normal(size=shape)
+    return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], noise, axis=1)
+
+
+@pytest.mark.parametrize(("rho", "length"), [(0.9, 500), (0, 101), (-0.5, 200), (0.5, 20)])
+def test_r_hat_and_ess_equal_arviz(rho, length):
+    arviz = pytest.importorskip("arviz")
+    draws = autoregression(rho, (4, length, 3))
+    draws[:, :, 1] = draws[:, :, 1].round(1)  # ties
+    draws[0, :, 2] *= 2
+    found = diagnostics.diagnose(draws, 4)
+    for i in range(3):
+        x = draws[:, :, i]
+        tail = min(arviz.ess(x, method="quantile", prob=p) for p in (0.05, 0.95))
+        assert found.r_hat[i] == pytest.approx(arviz.rhat(x), abs=1e-3)
+        assert found.ess_bulk[i] == pytest.approx(arviz.ess(x, method="bulk"), rel=0.02)
+        assert found.ess_tail[i] == pytest.approx(tail, rel=0.05)
+
+
+def test_ess_equals_its_closed_form():
+    found = diagnostics.diagnose(autoregression(0.6, (4, 5000, 20)), 4)
+    assert found.ess_bulk.mean() == pytest.approx(20_000 * 0.4 / 1.6, rel=0.04)
+
+
+def test_nested_r_hat_measures_the_spread_between_superchains():
+    offsets = np.tile([-0.5, 0.5], 8)
+    draws = autoregression(0, (16_000, 1)) + np.tile(offsets, 1000)[:, None]
+    expected = np.sqrt(1 + offsets.var(ddof=1))
+    assert diagnostics.nested_r_hat(draws[None], 16)[0] == pytest.approx(expected, abs=0.01)
+
+
+def judged(change):
+    record = sample_normal()._record
+    draws = jax.tree.map(np.copy, record.draws)
+    change(draws)
+    return " ".join(gj.Result(dataclasses.replace(record, draws=draws)).warnings)
+
+
+def test_a_chain_that_is_off_by_half_an_sd_is_noticed():
+    def shift(draws):
+        draws.position[2, :, 1] += 1.5
+
+    assert "for x[1]: the chains disagree" in judged(shift)
+
+
+def test_a_stuck_chain_is_named():
+    def stick(draws):
+        draws.position[2, 500:650], draws.logdensity[2, 500:650] = (1, -2, 0.9), -10
+
+    assert "Chain 2 was stuck for 149 draws, where x[2] is near 0.9" in judged(stick)
+
+
+def test_divergences_are_located():
+    def diverge(draws):
+        draws.divergences[draws.position[:, :, 1] < -10] = 1
+
+    assert "divergent, typically where x[1] is near -1" in judged(diverge)
+
+
+def test_the_summary_reports_the_draws():
+    result = sample_normal()
+    row, values = result.summary()["x[1]"], result.draws[:, :, 1].astype(float)
+    expected = values.mean(), values.std(ddof=1), *np.quantile(values, [0.05, 0.5, 0.95])
+    assert [row[key] for key in ("mean", "sd", "q5", "q50", "q95")] == pytest.approx(expected)
+    assert len(str(result.summary()).splitlines()) == 4
+
+
+def test_names_stay_text_in_html():
+    name = "<script>alert(1)</script>"
+    with pytest.warns(gj.SamplingWarning):
+        result = gj.sample(jax.random.key(0), lambda p: normal(p[name]), {name: 0.0}, num_draws=20)
+    page = result._repr_html_()
+    assert "<script>" not in page
+    assert page.count("&lt;script&gt;") >= 2  # in the table and in the warning
