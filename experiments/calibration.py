@@ -1,0 +1,120 @@
+"""Simulation-based calibration of `sample` (Talts et al. 2018): `python -m experiments.calibration`.
+
+Draw parameters from the prior and data from them. If the sampler is right, the rank of each true
+value among the posterior draws is uniform. A sampler that is biased on purpose must fail.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special, stats
+
+import gaul_jax as gj
+from experiments import plotting
+from experiments.benchmarks.measurements import markdown
+
+BINS, LEVEL = 10, 0.01
+BIAS = 2.5  # the biased sampler draws from the posterior to this power
+_KEPT = 99
+_GROUPS, _POINTS = 6, 40
+_FEATURES = np.random.default_rng(0).normal(size=(_POINTS, 4)) + np.array([1.0, 0, 0, 1])
+
+
+class Model(NamedTuple):
+    """Every parameter has a standard normal prior."""
+
+    names: list[str]
+    simulate: Callable[[np.random.Generator, np.ndarray], np.ndarray]
+    loglikelihood: Callable[[Array, Array], Array]
+
+
+def _effects(x: Any, exp: Callable) -> Any:
+    return 2 * x[0] + exp(x[1] / 2) * x[2:]
+
+
+MODELS = {
+    "hierarchical": Model(
+        ["mean", "log scale", *(f"z[{j}]" for j in range(_GROUPS))],
+        lambda rng, x: rng.normal(_effects(x, np.exp)),
+        lambda x, y: -jnp.sum((y - _effects(x, jnp.exp)) ** 2) / 2,
+    ),
+    "logistic": Model(
+        [f"β[{j}]" for j in range(4)],
+        lambda rng, x: 1.0 * (rng.random(_POINTS) < special.expit(_FEATURES @ x)),
+        lambda x, y: jnp.sum(y * (_FEATURES @ x) - jax.nn.softplus(_FEATURES @ x)),
+    ),
+}
+
+
+def rank_counts(model: Model, replications: int, power: float) -> tuple[np.ndarray, int]:
+    """A histogram of ranks for each parameter, and how many runs warned. None is dropped."""
+    loglikelihood, dim, rng = model.loglikelihood, len(model.names), np.random.default_rng(1)
+
+    def logdensity(x: Array, y: Array, power: float) -> Array:
+        return power * (loglikelihood(x, y) - x @ x / 2)
+
+    counts, warned = np.zeros((dim, BINS), int), 0
+    for seed in range(replications):
+        truth = rng.normal(size=dim)
+        args = model.simulate(rng, truth), power
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", gj.SamplingWarning)
+            key = jax.random.key(seed)
+            result = gj.sample(key, logdensity, np.zeros(dim), args=args, progress=False)
+        draws = result.draws.reshape(-1, dim)
+        ranks = np.sum(draws[:: len(draws) // _KEPT][:_KEPT] < truth, axis=0)
+        counts[np.arange(dim), ranks * BINS // (_KEPT + 1)] += 1
+        warned += bool(result.warnings)
+    return counts, warned
+
+
+def p_value(counts: np.ndarray) -> float:
+    """Of the χ² test for the least uniform parameter, with Bonferroni's correction."""
+    return min(1.0, len(counts) * float(stats.chisquare(counts, axis=1).pvalue.min()))
+
+
+def plot(histograms: dict[str, list[np.ndarray]], replications: int, path: Path) -> None:
+    figure = plotting.new_figure(3.8)
+    band = stats.binom.interval(1 - LEVEL, replications, 1 / BINS)
+    edges = np.linspace(0, _KEPT + 1, BINS + 1)
+    styles = ("sample", "metropolis"), ("biased on purpose", "euler")
+    rows = figure.subplots(len(histograms), 4, sharex=True, sharey=True)
+    for row, (name, pair) in zip(rows, histograms.items(), strict=True):
+        for index, axes in enumerate(row):
+            axes.axhspan(*band, color="#E5E5E5", label="99% of uniform counts")
+            for counts, (label, method) in zip(pair, styles, strict=True):
+                colour = plotting.COLOURS[method]
+                axes.stairs(counts[index], edges, baseline=None, color=colour, label=label, lw=1.6)
+            axes.set_title(f"{name}: {MODELS[name].names[index]}")
+    figure.supxlabel("rank of the true value", fontsize="medium")
+    figure.supylabel("replications", fontsize="medium")
+    figure.legend(*rows[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    plotting.save_figure(figure, path)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--out", type=Path, default=Path("results/calibration.png"))
+    options = parser.parse_args(arguments)
+    histograms: dict[str, list[np.ndarray]] = {name: [] for name in MODELS}
+    lines = []
+    for name, model in MODELS.items():
+        for sampler, power in (("sample", 1.0), ("biased on purpose", BIAS)):
+            counts, warned = rank_counts(model, options.replications, power)
+            histograms[name].append(counts)
+            verdict = "uniform" if p_value(counts) > LEVEL else "not uniform"
+            lines.append([name, sampler, f"{p_value(counts):.2g}", verdict, str(warned)])
+    print(markdown(["model", "sampler", "p", "ranks", "runs that warned"], lines))
+    plot(histograms, options.replications, options.out)
+
+
+if __name__ == "__main__":
+    main()
