@@ -1,4 +1,4 @@
-"""Simulation-based calibration of `sample` (Talts et al. 2018): `python -m experiments.calibration`.
+"""Simulation-based calibration (Talts et al. 2018): `python -m experiments.calibration`.
 
 Draw parameters from the prior and data from them. If the sampler is right, the rank of each true
 value among the posterior draws is uniform. A sampler that is biased on purpose must fail.

@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float
 
 from gaul_jax.adaptation import step_size as steering
+from gaul_jax.adaptation.arrays import xp
 from gaul_jax.core.noise import Seed
 from gaul_jax.core.types import LogDensityFn
 from gaul_jax.ensemble import devices, loops
@@ -27,7 +28,7 @@ _MAX_SEQUENTIAL_CHAINS = 16
 
 
 class Settings(NamedTuple):
-    """The keyword arguments of `gaul_metropolis` and `gaul`. Each has one of the last two."""
+    """The keyword arguments of `gaul_metropolis`. `gaul` takes all but `retries`."""
 
     step_size: Array
     inverse_mass_matrix: LowRankInverseMassMatrix
@@ -37,8 +38,7 @@ class Settings(NamedTuple):
     max_energy_error: Array
 
     def for_kernel(self, metropolis: bool) -> dict[str, Any]:
-        unused = "max_energy_error" if metropolis else "retries"
-        return {name: value for name, value in self._asdict().items() if name != unused}
+        return {k: v for k, v in self._asdict().items() if metropolis or k != "retries"}
 
 
 class Tally(NamedTuple):
@@ -77,7 +77,7 @@ class Chains(NamedTuple):
     tallies: Float[Array, "chain record count"]
 
     @classmethod
-    def around(cls, state: Any, records: int, xp: Any = jnp) -> "Chains":
+    def around(cls, state: Any, records: int) -> "Chains":
         (count, dim), dtype = state.position.shape, state.position.dtype
         return cls(
             state,
@@ -89,16 +89,16 @@ class Chains(NamedTuple):
         )
 
     def _tallies(self, window: Window) -> Array:
-        used = jnp.arange(self.tallies.shape[1]) < window.records
-        return jnp.where(used[None, :, None], self.tallies, 0)
+        used = xp.arange(self.tallies.shape[1]) < window.records
+        return xp.where(used[None, :, None], self.tallies, 0)
 
     def totals(self, window: Window) -> Tally:
-        return Tally(*jnp.sum(self._tallies(window), axis=(0, 1)))
+        return Tally(*xp.sum(self._tallies(window), axis=(0, 1)))
 
     def spent(self, window: Window) -> Array:
         """The exact count of gradients for each record, over all chains."""
         counts = self._tallies(window)[:, :, Tally._fields.index("gradients")]
-        return jnp.sum(counts.astype(jnp.int32), axis=0, dtype=jnp.int32)
+        return xp.sum(counts.astype(xp.int32), axis=0, dtype=xp.int32)
 
 
 class Ensemble(NamedTuple):
@@ -156,7 +156,10 @@ def advance(
             step_size=settings.step_size * multiplier,
             gradient_weight=settings.gradient_weight * multiplier,
         )
-        return transition(logdensity_fn, scaled, steer, state, noise)
+        # Far from the bulk, rounding in the log-density can exceed any error of the step.
+        rounding = 4 * jnp.finfo(state.logdensity.dtype).eps * jnp.abs(state.logdensity)
+        rounding = jnp.where(steer.is_searching, rounding, 0).astype(dtype)
+        return transition(logdensity_fn, scaled, rounding, steer, state, noise)
 
     def step(block: Chains, noise: base.Noise, number: Array) -> Chains:
         age = number - window.first_step
@@ -186,11 +189,16 @@ def advance(
 
 
 def _adjusted(
-    logdensity_fn: LogDensityFn, settings: Settings, _: Any, state: Any, noise: base.Noise
+    logdensity_fn: LogDensityFn,
+    settings: Settings,
+    rounding: Array,
+    _: Any,
+    state: Any,
+    noise: base.Noise,
 ) -> tuple[Any, Any]:
     step: Any = gaul_metropolis(logdensity_fn, **settings.for_kernel(True)).step
     state, info = step.move(state, noise)
-    error = info.energy_error
+    error = info.energy_error - rounding
     tally = Tally(
         acceptance=info.acceptance_rate,
         score=steering.adjusted_score(error),
@@ -207,10 +215,12 @@ def _adjusted(
 def _unadjusted(
     logdensity_fn: LogDensityFn,
     settings: Settings,
+    rounding: Array,
     steer: steering.Steering,
     state: Any,
     noise: base.Noise,
 ) -> tuple[Any, Any]:
+    settings = settings._replace(max_energy_error=settings.max_energy_error + rounding)
     step: Any = gaul(logdensity_fn, **settings.for_kernel(False)).step
     new, info = step.move(state, noise)
     dim = state.position.size
@@ -219,7 +229,7 @@ def _unadjusted(
     change = (state.logdensity - new.logdensity).astype(slope.dtype)
     roughness = change + jnp.sum(slope * (new.position - state.position))
     outside = ~jnp.isfinite(info.energy_error)
-    error = jnp.where(outside, jnp.inf, info.energy_error / dim**0.5)
+    error = jnp.where(outside, jnp.inf, (info.energy_error - rounding) / dim**0.5)
     tally = Tally(
         acceptance=info.acceptance_rate,
         score=jnp.where(

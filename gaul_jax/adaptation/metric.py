@@ -5,14 +5,15 @@ equilibrium or not. Rows are records of all chains, and every product sums over 
 devices exchange does not grow with the number of chains.
 """
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
+
+from gaul_jax.adaptation.arrays import repeat, select, xp
 
 Rows: TypeAlias = Float[Array, "record dim"]
 
@@ -33,8 +34,8 @@ def rank(dim: int) -> int:
 
 def diagonal_metric(sigma: Array) -> LowRankInverseMassMatrix:
     dim = len(sigma)
-    basis = jnp.eye(dim, rank(dim), dtype=sigma.dtype)
-    return LowRankInverseMassMatrix(sigma, basis, jnp.ones(rank(dim), sigma.dtype))
+    basis = xp.eye(dim, rank(dim), dtype=sigma.dtype)
+    return LowRankInverseMassMatrix(sigma, basis, xp.ones(rank(dim), sigma.dtype))
 
 
 def _stretch(rows: Rows, metric: LowRankInverseMassMatrix, power: float) -> Rows:
@@ -51,22 +52,22 @@ def whiten_gradients(metric: LowRankInverseMassMatrix, gradients: Rows) -> Rows:
 
 
 def _typical(values: Array, used: Array) -> Array:
-    logs = jnp.log(jnp.where(used & (values > 0), values, 1))
-    return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(used & (values > 0)), 1))
+    logs = xp.log(xp.where(used & (values > 0), values, 1))
+    return xp.exp(xp.sum(logs) / xp.maximum(xp.sum(used & (values > 0)), 1))
 
 
 def robust_weights(x: Rows, g: Rows, used: Array) -> Array:
     """Row factors that tame outliers. x and ∇ share them, so a Gaussian stays exact."""
-    x_size, g_size = jnp.max(jnp.abs(x), axis=1), jnp.max(jnp.abs(g), axis=1)
-    size = jnp.maximum(x_size / _typical(x_size, used), g_size / _typical(g_size, used))
-    weights = jnp.where(used, jnp.minimum(1, _OUTLIER / size), 0)
-    return weights / jnp.sqrt(jnp.maximum(jnp.sum(weights**2), 1))
+    x_size, g_size = xp.max(xp.abs(x), axis=1), xp.max(xp.abs(g), axis=1)
+    size = xp.maximum(x_size / _typical(x_size, used), g_size / _typical(g_size, used))
+    weights = xp.where(used, xp.minimum(1, _OUTLIER / size), 0)
+    return weights / xp.sqrt(xp.maximum(xp.sum(weights**2), 1))
 
 
 def _norms(rows: Rows) -> Array:
     """Column norms, without overflow."""
-    largest = jnp.maximum(jnp.max(jnp.abs(rows), axis=0), jnp.finfo(rows.dtype).tiny)
-    return largest * jnp.sqrt(jnp.sum((rows / largest) ** 2, axis=0))
+    largest = xp.maximum(xp.max(xp.abs(rows), axis=0), xp.finfo(rows.dtype).tiny)
+    return largest * xp.sqrt(xp.sum((rows / largest) ** 2, axis=0))
 
 
 def diagonal_factor(x: Rows, g: Rows, is_bounded: Array) -> Array:
@@ -76,9 +77,9 @@ def diagonal_factor(x: Rows, g: Rows, is_bounded: Array) -> Array:
     gradient says little about the width. `is_bounded` enforces the limit.
     """
     x_sd, g_sd = _norms(x), _norms(g)
-    limit = jnp.where(is_bounded, 1.5 * x_sd, _MAX_GROWTH * jnp.maximum(x_sd, 1))
-    factor = jnp.minimum(jnp.sqrt(x_sd) / jnp.sqrt(g_sd), limit)
-    return jnp.where(x_sd > 0, factor, 1)
+    limit = xp.where(is_bounded, 1.5 * x_sd, _MAX_GROWTH * xp.maximum(x_sd, 1))
+    factor = xp.minimum(xp.sqrt(x_sd) / xp.sqrt(g_sd), limit)
+    return xp.where(x_sd > 0, factor, 1)
 
 
 def _dense_factor(x: Rows, g: Rows, count: Array, is_bounded: Array) -> Float[Array, "dim dim"]:
@@ -86,23 +87,23 @@ def _dense_factor(x: Rows, g: Rows, count: Array, is_bounded: Array) -> Float[Ar
     diagonal = diagonal_factor(x, g, is_bounded)
     x, g, ridge = x / diagonal, g * diagonal, _MIN_RIDGE + _RIDGE * x.shape[1] / count
     x_cov, g_cov = x.T @ x, g.T @ g
-    shrinkage = jnp.diag(ridge * jnp.maximum(jnp.diag(x_cov), jnp.diag(g_cov)) + 1e-18)
-    lower = jnp.linalg.cholesky(x_cov + shrinkage)
-    values, vectors = jnp.linalg.eigh(lower.T @ (g_cov + shrinkage) @ lower)
-    values = jnp.maximum(values, 1e-7 * values[-1])
+    shrinkage = xp.diag(ridge * xp.maximum(xp.diag(x_cov), xp.diag(g_cov)) + 1e-18)
+    lower = xp.linalg.cholesky(x_cov + shrinkage)
+    values, vectors = xp.linalg.eigh(lower.T @ (g_cov + shrinkage) @ lower)
+    values = xp.maximum(values, 1e-7 * values[-1])
     # Where x and −∇ correlate poorly the target is not Gaussian, and the estimate is too narrow
     # for its tails. Dividing by the correlation would give Cov(x), with little of its noise.
-    pull = solve_triangular(lower, (shrinkage - x.T @ g) @ lower @ vectors, lower=True)
-    correlation = jnp.clip(jnp.sum(vectors * pull, axis=0) / jnp.sqrt(values), 0.25, 1)
-    widened = jnp.minimum(values**-0.25 * correlation ** (-_WIDENING / 2), 1.5)
-    return diagonal[:, None] * (lower @ vectors) * jnp.where(is_bounded, widened, values**-0.25)
+    pull = xp.linalg.solve(lower, (shrinkage - x.T @ g) @ lower @ vectors)
+    correlation = xp.clip(xp.sum(vectors * pull, axis=0) / xp.sqrt(values), 0.25, 1)
+    widened = xp.minimum(values**-0.25 * correlation ** (-_WIDENING / 2), 1.5)
+    return diagonal[:, None] * (lower @ vectors) * xp.where(is_bounded, widened, values**-0.25)
 
 
 def _eigen(factor: Array) -> tuple[Array, Array]:
     """Of factor · factorᵀ, without squaring its condition number."""
-    basis, singular, _ = jnp.linalg.svd(factor)
-    limit = 8 * jnp.finfo(factor.dtype).eps ** 0.75
-    return basis, jnp.maximum(singular, limit * singular[0]) ** 2
+    basis, singular, _ = xp.linalg.svd(factor)
+    limit = 8 * xp.finfo(factor.dtype).eps ** 0.75
+    return basis, xp.maximum(singular, limit * singular[0]) ** 2
 
 
 def _dense(
@@ -125,14 +126,14 @@ def _low_rank(
     sigma = metric.sigma * diagonal
     x, g = x / sigma, g * sigma
 
-    def iterate(_: Any, basis: Array) -> Array:
-        return jnp.linalg.qr(x.T @ (x @ basis) - g.T @ (g @ basis))[0]
+    def iterate(basis: Array) -> Array:
+        return xp.linalg.qr(x.T @ (x @ basis) - g.T @ (g @ basis))[0]
 
     probes = jax.random.normal(jax.random.key(0), (dim, kept), x.dtype)
-    basis = lax.fori_loop(0, 3, iterate, jnp.concatenate([metric.U, probes], axis=1))
-    vectors, values = _eigen(_dense_factor(x @ basis, g @ basis, count, jnp.array(True)))
-    strength, chosen = lax.top_k(jnp.abs(jnp.log(values)), kept)
-    lam = jnp.where(strength > jnp.log(_MIN_STRETCH), values[chosen], 1)
+    basis = repeat(3, iterate, xp.concatenate([metric.U, probes], axis=1))
+    vectors, values = _eigen(_dense_factor(x @ basis, g @ basis, count, xp.array(True)))
+    strength, chosen = lax.top_k(xp.abs(xp.log(values)), kept)
+    lam = xp.where(strength > xp.log(_MIN_STRETCH), values[chosen], 1)
     return LowRankInverseMassMatrix(sigma, basis @ vectors[:, chosen], lam)
 
 
@@ -142,8 +143,13 @@ def estimate(
     """A new metric from centred positions and gradients, or the old one if they are no use."""
     weights = robust_weights(whiten_positions(metric, x), whiten_gradients(metric, g), used)
     solve = _dense if x.shape[1] <= MAX_DENSE_DIM else _low_rank
-    count = jnp.sum(used).astype(x.dtype)
-    sigma, basis, lam = solve(metric, weights[:, None] * x, weights[:, None] * g, count, is_bounded)
-    new = LowRankInverseMassMatrix(jnp.clip(sigma, 1 / MAX_SCALE, MAX_SCALE), basis, lam)
-    is_finite = jnp.isfinite(jnp.sum(new.sigma) + jnp.sum(basis) + jnp.sum(jnp.log(lam)))
-    return jax.tree.map(lambda a, b: jnp.where(is_finite, a, b), new, metric)
+    count = xp.sum(used).astype(x.dtype)
+    try:
+        sigma, basis, lam = solve(
+            metric, weights[:, None] * x, weights[:, None] * g, count, is_bounded
+        )
+    except np.linalg.LinAlgError:  # where JAX would give NaN
+        return metric
+    new = LowRankInverseMassMatrix(xp.clip(sigma, 1 / MAX_SCALE, MAX_SCALE), basis, lam)
+    is_finite = xp.isfinite(xp.sum(new.sigma) + xp.sum(basis) + xp.sum(xp.log(lam)))
+    return select(is_finite, new, metric)

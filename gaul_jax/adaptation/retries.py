@@ -1,28 +1,31 @@
 """Whether to retry unstable steps, and how many levels deep."""
 
-import jax.numpy as jnp
 from jax import Array
 
-from gaul_jax.adaptation.chains import Tally
+from gaul_jax.adaptation.arrays import xp
+from gaul_jax.adaptation.review import Review
 from gaul_jax.kernels.retries import MAX_RETRIES
 
-USELESS = -1  # to the kernel, the same as none
+_USELESS = -1  # to the kernel, the same as none
 _FIRST_LEVELS = 4
 _UNSTABLE = 0.01  # of steps
-_CHEAP, _COSTLY = 10, 50  # gradients a step
+_CURVED = 0.05  # a misfit beyond which unstable steps may exist, too rare for warm-up to meet
+_CHEAP, _COSTLY = 10, 50  # gradients
 
 
-def next_retries(
-    retries: Array, rates: Tally, steps: Array, is_curved: Array, is_batched: bool
-) -> Array:
+def next_retries(retries: Array, seen: Review, steps: Array, is_batched: bool) -> Array:
     """`steps` is over all chains. Batched chains all pay for a retry, so they need more cause."""
+    rates = seen.rates
     if is_batched:
-        is_needed = (rates.divergent > 0) | (rates.unstable > 5 * _UNSTABLE)
+        is_needed = rates.unstable > 5 * _UNSTABLE
     else:
-        is_needed = (rates.divergent > 0) | (rates.unstable > jnp.where(is_curved, 0, _UNSTABLE))
+        is_needed = (rates.unstable > _UNSTABLE + 3 / steps) | (seen.misfit > _CURVED)
+    first = xp.where(is_needed | (rates.divergent > 0), _FIRST_LEVELS, 0)
+
     # No shorter step gets over a jump in the density.
-    is_useless = (rates.unstable * steps >= 30) & (rates.rescued < rates.unstable / 10)
+    is_useless = (rates.unstable * steps >= 30) & (rates.rescued < rates.unstable / 20)
+    is_useless &= rates.gradients - 1 > _COSTLY * rates.unstable
     goes_deeper = (rates.rescued > 0) & (rates.gradients < _CHEAP)
-    change = jnp.select([rates.gradients > _COSTLY, goes_deeper], [-1, 2], 0)
-    deeper = jnp.where(is_useless, USELESS, jnp.clip(retries + change, _FIRST_LEVELS, MAX_RETRIES))
-    return jnp.select([retries > 0, (retries == 0) & is_needed], [deeper, _FIRST_LEVELS], retries)
+    change = xp.where(rates.gradients > _COSTLY, -1, 2 * goes_deeper)
+    later = xp.where(is_useless, _USELESS, xp.clip(retries + change, _FIRST_LEVELS, MAX_RETRIES))
+    return xp.where(retries > 0, later, xp.where(retries == 0, first, retries))

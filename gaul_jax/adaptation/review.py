@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 from jax import Array
 from jaxtyping import Bool, Float
 
 from gaul_jax.adaptation import metric as fisher
 from gaul_jax.adaptation import mixing, restart
+from gaul_jax.adaptation.arrays import xp
 from gaul_jax.adaptation.chains import Chains, Tally, Window
 
 _EDGE_RATE = 0.15  # of steps that fail: beyond it, an edge is what holds the chains in
@@ -26,58 +26,68 @@ class Review(NamedTuple):
     log_mass: Float[Array, " chain"]
     is_negligible: Bool[Array, " chain"]
 
+    @property
+    def is_still(self) -> Array:
+        return self.change < 0.35
+
+    @property
+    def is_steady(self) -> Array:
+        return self.change < 0.7
+
+    @property
+    def is_moving(self) -> Array:
+        return self.change > 1
+
 
 def _mean(values: Array, mask: Bool[Array, " record"]) -> Array:
     mask = mask.reshape((1, -1) + (1,) * (values.ndim - 2))
-    count = jnp.maximum(jnp.sum(mask), 1).astype(values.dtype)
-    return jnp.sum(jnp.where(mask, values, 0), axis=1) / count
+    count = xp.maximum(xp.sum(mask), 1).astype(values.dtype)
+    return xp.sum(xp.where(mask, values, 0), axis=1) / count
 
 
 def _centred(values: Array, used: Array) -> Array:
     """Each chain about its own mean, so that chains in different places still pool."""
     values = values - values[:, :1]  # makes a chain that never moved exactly zero
-    return jnp.where(used[None, :, None], values - _mean(values, used)[:, None], 0)
+    return xp.where(used[None, :, None], values - _mean(values, used)[:, None], 0)
 
 
 def _size(values: Array) -> Float[Array, " dim"]:
-    return jnp.sum(values**2, axis=(0, 1)) + 1e-30
+    return xp.sum(values**2, axis=(0, 1)) + 1e-30
 
 
 def review(
     chains: Chains, window: Window, old: LowRankInverseMassMatrix, is_searching: Array
 ) -> Review:
     (count, records, dim), dtype = chains.positions.shape, chains.positions.dtype
-    filled, index = window.records, jnp.arange(records)
+    filled, index = window.records, xp.arange(records)
     used, early = index < filled, index < filled // 2
     rates = Tally(*(n / (count * window.length.astype(dtype)) for n in chains.totals(window)))
 
     x, g = _centred(chains.positions, used), _centred(chains.gradients, used)
     is_bounded = ~is_searching | (rates.outside + rates.divergent > _EDGE_RATE)
-    rows = x.reshape(-1, dim), g.reshape(-1, dim), jnp.tile(used, count)
+    rows = x.reshape(-1, dim), g.reshape(-1, dim), xp.tile(used, count)
     new = fisher.estimate(old, *rows, is_bounded)
     before = fisher.whiten_positions(old, x)
     x_old, g_old = _size(before), _size(fisher.whiten_gradients(old, g))
     x, g = fisher.whiten_positions(new, x), fisher.whiten_gradients(new, g)
     ratios = [_size(x) / x_old, _size(g) / g_old]
     if dim > fisher.MAX_DENSE_DIM:  # where one direction hardly shows in any coordinate
-        ratios.append(jnp.minimum(_size(x @ new.U) / _size(before @ new.U), 1) ** 0.5)
+        ratios.append(xp.minimum(_size(x @ new.U) / _size(before @ new.U), 1) ** 0.5)
 
-    heights = (chains.logdensities - jnp.max(chains.state.logdensity)).astype(dtype)
+    heights = (chains.logdensities - xp.max(chains.state.logdensity)).astype(dtype)
     level = _mean(heights, used & ~early)
     log_mass, is_negligible = restart.find_negligible(level, x, g)
 
-    centre = jnp.mean(_mean(chains.positions, used), axis=0)
+    centre = xp.mean(_mean(chains.positions, used), axis=0)
     offsets = (chains.positions - centre[None, None]) / new.sigma[None, None]
-    series = jnp.concatenate([offsets, jnp.abs(offsets), heights[:, :, None]], axis=2)
+    series = xp.concatenate([offsets, xp.abs(offsets), heights[:, :, None]], axis=2)
     return Review(
         metric=new,
         rates=rates,
-        change=jnp.max(jnp.abs(jnp.log(jnp.concatenate(ratios)))) / 2,
-        misfit=jnp.max(1 + jnp.sum(x * g, axis=(0, 1)) / jnp.sqrt(_size(x)) / jnp.sqrt(_size(g))),
-        rescaling=jnp.sqrt(
-            jnp.maximum(
-                jnp.sqrt(jnp.sum(g_old) / jnp.sum(x_old)), jnp.sum(_size(x)) / jnp.sum(x_old)
-            )
+        change=xp.max(xp.abs(xp.log(xp.concatenate(ratios)))) / 2,
+        misfit=xp.max(1 + xp.sum(x * g, axis=(0, 1)) / xp.sqrt(_size(x)) / xp.sqrt(_size(g))),
+        rescaling=xp.sqrt(
+            xp.maximum(xp.sqrt(xp.sum(g_old) / xp.sum(x_old)), xp.sum(_size(x)) / xp.sum(x_old))
         ),
         width=mixing.widest_sd(
             x.reshape(-1, dim), g.reshape(-1, dim), count * filled.astype(dtype)

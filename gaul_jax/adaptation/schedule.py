@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from gaul_jax.adaptation.arrays import xp
 from gaul_jax.adaptation.chains import Window
 from gaul_jax.adaptation.metric import MAX_DENSE_DIM
 from gaul_jax.core.checks import check_count
@@ -40,9 +40,9 @@ def first_length(chains: int, dim: int) -> int:
 
 def longer(length: Array, needed: Array, is_moving: Array) -> Array:
     """Head for the length that is `needed`, but slowly while the metric is far from settled."""
-    aim = jnp.clip(jnp.nan_to_num(1.3 * needed), 0, _MAX_WINDOW).astype(length.dtype)
-    grown = jnp.clip(aim, length * 7 // 5, length * 3)
-    return jnp.minimum(jnp.where(is_moving, length * 7 // 5, grown), _MAX_WINDOW)
+    aim = xp.clip(xp.nan_to_num(1.3 * needed), 0, _MAX_WINDOW).astype(length.dtype)
+    grown = xp.clip(aim, length * 7 // 5, length * 3)
+    return xp.minimum(xp.where(is_moving, length * 7 // 5, grown), _MAX_WINDOW)
 
 
 def search_is_over(windows: Array, step: Array, budget: Array) -> Array:
@@ -54,8 +54,8 @@ def next_window(step: Any, wanted: Any, budget: Array, records: int) -> Window:
 
     Its length is zero when the budget is spent.
     """
-    total = jnp.where(budget == AUTOMATIC, MAX_STEPS, budget)
+    total = xp.where(budget == AUTOMATIC, MAX_STEPS, budget)
     left, reserve = total - step, total // 6
-    length = jnp.where(left - reserve < 2 * wanted, left - reserve, wanted)
-    length = jnp.maximum(jnp.where(left <= reserve, left, length), 0)
-    return Window(step, length, jnp.maximum(-(-length // records), 1))
+    length = xp.where(left - reserve < 2 * wanted, left - reserve, wanted)
+    length = xp.maximum(xp.where(left <= reserve, left, length), 0)
+    return Window(step, length, xp.maximum(-(-length // records), 1))

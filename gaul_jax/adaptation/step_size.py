@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gaul_jax.kernels.base import acceptance_rate, select
+from gaul_jax.adaptation.arrays import select, xp
+from gaul_jax.kernels.base import acceptance_rate
 
 # Meeting the edge of the support is cheap to learn from and does not stop as the step shrinks.
 _EDGE_SCORE = 0.6
 _MAX_LOG_MULTIPLIER = 30.0
-_ACCEPTANCE = 0.85
+_ACCEPTANCE, _HARD_ACCEPTANCE = 0.85, 0.75
 _UNADJUSTED_SCORE = 0.7
 _ROUGHNESS = 0.012
 
@@ -25,8 +26,9 @@ class Steering(NamedTuple):
     is_searching: Any
 
 
-def steering(is_searching: Any, metropolis: bool) -> Steering:
-    target, gain = (_ACCEPTANCE, 0.25) if metropolis else (_UNADJUSTED_SCORE, 0.12)
+def steering(is_searching: Any, is_hard: Any, metropolis: bool) -> Steering:
+    acceptance = xp.where(is_hard, _HARD_ACCEPTANCE, _ACCEPTANCE)
+    target, gain = (acceptance, 0.25) if metropolis else (_UNADJUSTED_SCORE, 0.12)
     return select(is_searching, Steering(0.6, 0.7, 1e6, True), Steering(target, gain, 8.0, False))
 
 

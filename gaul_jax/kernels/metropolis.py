@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
-from gaul_jax.core.checks import check_count, check_range, concrete
+from gaul_jax.core.checks import check_count, check_positive, check_range, concrete
 from gaul_jax.core.metric import as_metric
 from gaul_jax.core.positions import as_floats, evaluate, flatten, unflatten, working_dtype
 from gaul_jax.core.types import Key, LogDensityFn, PyTree, Scalar
 from gaul_jax.kernels import base, splitting
-from gaul_jax.kernels.retries import MAX_RETRIES, Point, try_once, try_with_retries
+from gaul_jax.kernels.retries import MAX_RETRIES, RETRY_ERROR, Point, try_once, try_with_retries
 
 
 class MetropolisState(NamedTuple):
@@ -82,6 +82,7 @@ def gaul_metropolis(
     friction: Scalar,
     jitter: Scalar = 0.2,
     retries: int | Array = 0,
+    max_energy_error: Scalar = RETRY_ERROR,
 ) -> SamplingAlgorithm:
     """GAUL with a Metropolis correction: exact at any step size. One gradient a step.
 
@@ -101,6 +102,8 @@ def gaul_metropolis(
         retries: Levels of delayed rejection, from 0 to 8, for targets such as funnels. A step
             with a large energy error is tried again in 4, 16, 64, … shorter steps. Under `vmap`,
             every chain pays for the one that needs most.
+        max_energy_error: A rejected step with a smaller error than this is not retried, since an
+            ordinary rejection costs less.
 
     Returns:
         A BlackJAX `SamplingAlgorithm`. Its info has `acceptance_rate`, `energy_error`,
@@ -116,6 +119,7 @@ def gaul_metropolis(
     """
     base.check_dynamics(step_size, gradient_weight, friction)
     check_range("jitter", jitter, 0, 1, include_low=True)
+    check_positive("max_energy_error", max_energy_error)
     may_retry = concrete(retries) is None or check_count("retries", retries, 0, MAX_RETRIES) > 0
     metric = as_metric(inverse_mass_matrix)
 
@@ -150,7 +154,8 @@ def gaul_metropolis(
         start = Point(state.position, velocity, force, *evaluated, jnp.zeros_like(u))
         ceiling = -jnp.log(jnp.maximum(jnp.abs(u), jnp.finfo(u.dtype).eps))
         if may_retry:
-            outcome = try_with_retries(leapfrog, start, ceiling, jnp.asarray(retries, jnp.int32))
+            levels, limit = jnp.asarray(retries, jnp.int32), jnp.asarray(max_energy_error, p.dtype)
+            outcome = try_with_retries(leapfrog, start, ceiling, levels, limit)
         else:
             outcome = try_once(leapfrog, start, ceiling)
 

@@ -17,7 +17,6 @@ from gaul_jax.core.types import PyTree, Vector
 from gaul_jax.kernels.base import divergence_threshold, select
 
 MAX_RETRIES = 8
-# A smaller error is an ordinary rejection, which costs less than a retry would.
 RETRY_ERROR = 3.0
 
 
@@ -63,7 +62,11 @@ class _Search(NamedTuple):
 
 
 def try_with_retries(
-    leapfrog: Callable[[Point, Array], Point], start: Point, ceiling: Array, retries: Array
+    leapfrog: Callable[[Point, Array], Point],
+    start: Point,
+    ceiling: Array,
+    retries: Array,
+    max_error: Array,
 ) -> Outcome:
     """Search for a point with energy below `ceiling`.
 
@@ -83,7 +86,7 @@ def try_with_retries(
         inside = ended & ~abandoned & (point.energy < ceiling)
         # Shorter steps would only meet the edge of the support again.
         at_edge = (s.level > 0) & jnp.isposinf(point.energy)
-        unstable = abandoned | ~(point.energy - s.origin.energy <= RETRY_ERROR)
+        unstable = abandoned | ~(point.energy - s.origin.energy <= max_error)
         passes_on = ended & ~inside & unstable & ~at_edge
 
         forwards = s.found_level < 0

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from gaul_jax.adaptation import schedule, start, step_size, warmup
+from gaul_jax.adaptation import arrays, schedule, start, step_size, warmup
 from gaul_jax.adaptation.chains import Chains, Ensemble, Tally, Window
 from gaul_jax.ensemble import devices
 from gaul_jax.sampling import programs
@@ -37,8 +37,8 @@ class Driver:
         inputs = None, self._data, seeds[0], centre, np.int32(budget)
         begin = prepare(programs.begin, self._ensemble, self._model.density, *inputs)
         chains, (plan, *_) = begin.outputs
-        close = prepare(programs.close, self._ensemble, None, chains, plan)
         self._prepare_advance(chains, seeds[1], plan.settings)
+        close = programs.prepare_close(self._ensemble, chains, plan)
 
         self._chains, (plan, spent, *evaluated) = begin(*inputs)
         self._check_start(*fetch(evaluated))
@@ -70,7 +70,8 @@ class Driver:
     def restore(self, record: Record) -> None:
         count, dim = self._ensemble.layout.particles, self._model.template.dim
         state = jax.tree.map(lambda leaf: leaf[np.arange(count) % len(leaf)], record.state)
-        chains = Chains.around(state, schedule.records_per_window(count, dim), np)
+        with arrays.on_host():
+            chains = Chains.around(state, schedule.records_per_window(count, dim))
         self._chains = place(chains, self._mesh, by_chain=True)
         self._prepare_advance(chains, record.seed, record.settings)
 

@@ -54,19 +54,10 @@ def _parts(value: Any) -> Iterator[bytes]:
         yield repr(value).encode()
 
 
-def _digest(parts: Iterable[bytes]) -> str:
+def fingerprint(value: Any) -> str:
+    """Of jaxprs, arrays and plain values, in any nesting of tuples and lists."""
     digest = hashlib.sha256()
-    for part in parts:
+    for part in _parts(value):
         digest.update(part)
         digest.update(b";")
     return digest.hexdigest()
-
-
-def fingerprint(value: Any) -> str:
-    """Of arrays and plain values, in any nesting of tuples and lists."""
-    return _digest(_parts(value))
-
-
-def jaxpr_fingerprint(jaxpr: Any) -> str:
-    """The values of its outermost constants are left out."""
-    return _digest(_jaxpr(jaxpr))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array
 from gaul_jax.core.positions import scalar_logdensity
 from gaul_jax.core.types import LogDensityFn, Vector
 from gaul_jax.sampling.closure import snapshot
-from gaul_jax.sampling.fingerprint import fingerprint, jaxpr_fingerprint
+from gaul_jax.sampling.fingerprint import fingerprint
 from gaul_jax.sampling.template import Template
 
 NOT_TRACEABLE = (
@@ -39,8 +40,7 @@ class Density:
 
     def bind(self, data: list[Any]) -> LogDensityFn:
         def value_and_grad(x: Vector) -> Any:
-            count = len(self.jaxpr.constvars)
-            return jax.core.eval_jaxpr(self.jaxpr, data[:count], *data[count:], x)
+            return jax.core.eval_jaxpr(self.jaxpr.jaxpr, self.jaxpr.consts, *data, x)
 
         @jax.custom_jvp
         def logdensity(x: Vector) -> Array:
@@ -102,8 +102,10 @@ def trace(logdensity_fn: LogDensityFn, template: Template, args: Any) -> Model:
     return _trace(logdensity_fn, template, leaves, structure, last)
 
 
-def _unsharded(leaf: Any) -> Any:
-    """Every device gets all the data, so a sharding must not enter the traced types."""
+def _as_data(leaf: Any) -> Any:
+    if isinstance(leaf, np.ndarray):
+        return np.array(leaf, jnp.result_type(leaf.dtype))
+    # Every device gets all the data, so a sharding must not enter the traced types.
     is_array = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
     is_spread = is_array and isinstance(leaf.sharding, jax.sharding.NamedSharding)
     return np.asarray(leaf) if is_spread and leaf.is_fully_addressable else leaf
@@ -116,7 +118,7 @@ def _trace(
     structure: Any,
     is_data: tuple[bool, ...],
 ) -> Model:
-    data = [_unsharded(leaf) for leaf, flag in zip(leaves, is_data, strict=True) if flag]
+    data = [_as_data(leaf) for leaf, flag in zip(leaves, is_data, strict=True) if flag]
     fixed = [None if flag else leaf for leaf, flag in zip(leaves, is_data, strict=True)]
 
     def logdensity(x: Vector, data: list[Any]) -> Array:
@@ -135,8 +137,13 @@ def _trace(
     if traced is None:
         x = jax.ShapeDtypeStruct((template.dim,), template.dtype)
         closed = jax.make_jaxpr(lambda data, x: jax.value_and_grad(logdensity)(x, data))(data, x)
-        density = Density(jaxpr_fingerprint(closed.jaxpr), closed.jaxpr)
-        traced = _Traced(signature, closure(), density, list(closed.consts))
+        # JAX reuses its copy of a NumPy array while anything holds it, even if the array changes.
+        constants = [
+            _as_data(c if isinstance(c, jax.Array) else np.asarray(c)) for c in closed.consts
+        ]
+        opened = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))
+        jaxpr = opened(constants, *data, x)
+        traced = _Traced(signature, closure(), Density(fingerprint(jaxpr), jaxpr), constants)
         _recent[:] = [traced, *_recent[: _REMEMBERED - 1]]
     if any(isinstance(leaf, jax.core.Tracer) for leaf in [*traced.constants, *data]):
         _recent.clear()

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,11 +13,14 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from gaul_jax.adaptation import chains, start, warmup
+from gaul_jax.adaptation import arrays, chains, start, warmup
 from gaul_jax.adaptation.chains import Chains, Ensemble
 from gaul_jax.core.positions import evaluate
 from gaul_jax.core.types import PyTree
 from gaul_jax.sampling.model import Density
+
+_ONCE = {"xla_backend_optimization_level": 0}  # compiles sooner, and runs slower
+_MAX_ON_HOST = 2**17  # numbers in a window's buffer
 
 
 class Program(NamedTuple):
@@ -58,7 +62,7 @@ def _prepare(
     with warmup.plain_arithmetic():
         lowered = jax.jit(bound, **placement).lower(*args)
     worker = concurrent.futures.ThreadPoolExecutor(1)
-    compiled = worker.submit(lowered.compile)
+    compiled = worker.submit(lowered.compile, _ONCE if function in (begin, evaluate_once) else None)
     worker.shutdown(wait=False)
     return Program(compiled, lowered.out_info)
 
@@ -67,7 +71,8 @@ def place(tree: PyTree, mesh: Mesh | None, *, by_chain: bool = False) -> PyTree:
     """Put arrays that every process holds in full where the programs expect them."""
     if mesh is None:
         return jax.device_put(tree, jax.config.jax_default_device or jax.local_devices()[0])
-    return jax.device_put(tree, _shardings(mesh)[not by_chain])
+    typed = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, int | float) else x, tree)
+    return jax.device_put(typed, _shardings(mesh)[not by_chain])
 
 
 def fetch(tree: PyTree) -> PyTree:
@@ -107,6 +112,15 @@ def close(ensemble: Ensemble, _: None, running: Chains, plan: warmup.Plan) -> tu
     spent = running.spent(plan.window)
     running, plan = warmup.close_window(running, plan, ensemble)
     return running, (plan, spent)
+
+
+def prepare_close(ensemble: Ensemble, running: Chains, plan: warmup.Plan) -> Callable[..., Any]:
+    def in_numpy(*args: Any) -> Any:
+        with arrays.on_host():
+            return close(ensemble, None, *fetch(args))
+
+    is_small = ensemble.mesh is None and math.prod(running.positions.shape) <= _MAX_ON_HOST
+    return in_numpy if is_small else prepare(close, ensemble, None, running, plan)
 
 
 def evaluate_once(_: Ensemble, density: Density, __: None, data: Any, position: Array) -> Any:

@@ -165,22 +165,24 @@ def _short_warmup(record: Record) -> Iterator[str]:
 
 def _precision(record: Record, has_problems: bool) -> Iterator[str]:
     """Compare rounding with one unit of log-density, and with each conditional sd."""
+    state, leaves = record.state, record.template.leaves
+    eps = np.concatenate([np.full(x.size, float(jnp.finfo(x.dtype).eps)) for x in leaves])
+    spacing = eps * np.abs(state.position).max(axis=0)
+    of_density = np.finfo(state.logdensity.dtype).eps * np.abs(state.logdensity).min()
+    is_narrow = np.append(eps > 1e-10, state.logdensity.dtype != np.float64)
     sigma, basis, lam = (np.asarray(part, float) for part in record.settings.inverse_mass_matrix)
-    narrowest = sigma / np.sqrt(np.maximum(1 + basis**2 @ (1 / lam - 1), 1e-30))
-    position, logdensity = record.state.position, record.state.logdensity
-    spacing = np.concatenate(
-        [jnp.finfo(leaf.dtype).eps * np.ones(leaf.size) for leaf in record.template.leaves]
-    )
-    rounding = np.append(
-        spacing * np.abs(position).max(axis=0) / narrowest,
-        np.finfo(logdensity.dtype).eps * np.abs(logdensity).min(),
-    )
-    is_narrow = np.append(spacing > 1e-10, logdensity.dtype != np.float64)
-    is_bad = is_narrow & (rounding > (_SUSPECT if has_problems else _COARSE))
-    if is_bad.any():
-        worst, names = _culprits(record, rounding, is_bad)
-        yield (
-            f"Rounding in float32 or less is {rounding[worst]:.2g} of the scale on which {names} "
-            f"varies: low precision is the likely cause of any error. {_USE_FLOAT64}; or centre "
-            "and scale the data."
-        )
+    # Both estimate one over the conditional sd. A stuck chain spoils the second, or sits where
+    # the first is zero.
+    by_gradient = np.sqrt(np.mean(state.logdensity_grad.astype(float) ** 2, axis=0))
+    by_metric = np.sqrt(np.maximum(1 + basis**2 @ (1 / lam - 1), 0)) / sigma
+    for stiffness in (by_gradient, by_metric):
+        rounding = np.append(spacing * stiffness, of_density)
+        is_bad = is_narrow & (rounding > (_SUSPECT if has_problems else _COARSE))
+        if is_bad.any():
+            worst, names = _culprits(record, rounding, is_bad)
+            yield (
+                f"Rounding in float32 or less is {rounding[worst]:.2g} of the scale on which "
+                f"{names} varies: low precision is the likely cause of any error. {_USE_FLOAT64}; "
+                "or centre and scale the data."
+            )
+            return

@@ -39,7 +39,7 @@ def test_importing_loads_no_extra_and_changes_no_setting():
         before = dict(jax.config.values)
         import gaul_jax, gaul_jax.interop
         changed = [name for name in before if jax.config.values[name] != before[name]]
-        result = changed + [m for m in ("arviz", "numpyro", "pymc", "matplotlib") if m in sys.modules]
+        result = [*changed, *{"arviz", "numpyro", "pymc", "matplotlib"} & set(sys.modules)]
     """
     assert run_script(script) == [[]]
 

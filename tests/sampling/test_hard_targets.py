@@ -70,7 +70,7 @@ def test_a_ring_from_its_centre_where_the_gradient_is_nan():
 
 def test_no_finite_start_names_the_leaf():
     start = {"fine": np.zeros(2), "broken": 0.0}
-    with pytest.raises(ValueError, match="no start with a finite .* not finite for broken"):
+    with pytest.raises(ValueError, match=r"no start with a finite .* not finite for broken"):
         sample(lambda p: normal(p["fine"]) + jnp.sqrt(-1 - p["broken"] ** 2), start)
 
 
@@ -153,7 +153,7 @@ def test_rounding_is_named_as_the_cause():
 
 def test_thousands_of_parameters_raise_no_false_alarm():
     sd = np.geomspace(0.01, 100, 2000)
-    result = sample(normal, np.zeros(2000), args=(0.0, sd))
+    result = sample(normal, np.zeros(2000), args=(0.0, sd), metropolis=False)
     assert result.warnings == []
     np.testing.assert_allclose(result.draws.std(axis=(0, 1)), sd, rtol=0.1)
 

@@ -1,0 +1,52 @@
+"""`xp` is `jax.numpy`; inside `on_host()` it is NumPy.
+
+Closing a window takes hundreds of small operations. For a small model they run in milliseconds but
+take seconds to compile, so `sample` runs the same code in NumPy.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gaul_jax.core.types import PyTree
+
+_library: contextvars.ContextVar[Any] = contextvars.ContextVar("library", default=jnp)
+
+
+class _Namespace:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(_library.get(), name)
+
+
+xp: Any = _Namespace()
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    token = _library.set(np)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _library.reset(token)
+
+
+def while_loop(goes_on: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
+    if _library.get() is jnp:
+        return jax.lax.while_loop(goes_on, body, carry)
+    while goes_on(carry):
+        carry = body(carry)
+    return carry
+
+
+def repeat(times: int, body: Callable[[Any], Any], carry: Any) -> Any:
+    return while_loop(lambda c: c[0] < times, lambda c: (c[0] + 1, body(c[1])), (0, carry))[1]
+
+
+def select(condition: Any, if_true: PyTree, if_false: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)

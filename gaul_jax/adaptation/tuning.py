@@ -1,0 +1,72 @@
+"""The kernel's settings: the first guess, and the next ones after a window."""
+
+from typing import Any
+
+from jax import Array
+
+from gaul_jax.adaptation.arrays import select, xp
+from gaul_jax.adaptation.chains import Chains, Settings
+from gaul_jax.adaptation.metric import diagonal_metric
+from gaul_jax.adaptation.review import Review
+from gaul_jax.kernels.retries import RETRY_ERROR
+
+# h = ε cos θ and √(2ah) = ε sin θ. More adjustment and friction damp the fall from a far start.
+_SEARCH_ANGLE, _ANGLE = 0.45, 0.3
+_SEARCH_FRICTION, _FRICTION = 1.5, 0.65
+_HARD_RETRY_ERROR = 1.0
+_UNDONE = 0.001  # of unadjusted steps
+
+
+def _step(epsilon: Any, angle: Any) -> dict[str, Array]:
+    h = epsilon * xp.cos(angle)
+    return {"step_size": h, "gradient_weight": (epsilon * xp.sin(angle)) ** 2 / (2 * h)}
+
+
+def first_settings(gradients: Array, metropolis: bool) -> Settings:
+    """The metric is 1/|∇|, by the geometric mean over chains."""
+    dim, size = gradients.shape[1], xp.abs(gradients)
+    log_size = xp.mean(xp.log(xp.where(size > 0, size, 1)), axis=0)
+    return Settings(
+        **_step(0.5 * dim**-0.25, _SEARCH_ANGLE),
+        inverse_mass_matrix=diagonal_metric(xp.exp(-xp.clip(log_size, -20, 60) / 2)),
+        friction=xp.array(_SEARCH_FRICTION),
+        retries=xp.array(0),
+        max_energy_error=xp.array(RETRY_ERROR if metropolis else 10 + dim**0.5),
+    )
+
+
+def next_settings(
+    chains: Chains,
+    old: Settings,
+    seen: Review,
+    metropolis: bool,
+    *,
+    was_searching: Array,
+    searching: Array,
+    done: Array,
+    is_hard: Array,
+) -> Settings:
+    """All but `retries`."""
+    pooled = xp.sqrt(old.step_size**2 + 2 * old.gradient_weight * old.step_size)
+    pooled *= xp.exp(xp.mean(chains.log_multiplier))
+    if metropolis:
+        on_gaussian = 1.5 * chains.positions.shape[2] ** (-1 / 6)
+        max_error = xp.where(is_hard, _HARD_RETRY_ERROR, RETRY_ERROR)
+    else:
+        # Undone steps are too rare to steer by. Their rate goes roughly as ε⁴.
+        pooled *= xp.clip((_UNDONE / seen.rates.divergent) ** 0.25, 0.6, 1)
+        on_gaussian, outlying = 1.0, xp.maximum(4, 10 * seen.rates.error)
+        max_error = xp.where(was_searching, old.max_energy_error, outlying)
+
+    # The step was tuned for the old metric, and is only good for one like it. So a very different
+    # metric gets a guess, or is not taken if no window is left to correct that.
+    guess = xp.clip(2 * pooled * seen.rescaling, 1e-3, 0.7 * on_gaussian)
+    is_guessed = was_searching | (seen.is_moving & ~done)
+    keeps_metric = done & ~seen.is_still & ~was_searching
+    epsilon = xp.where(is_guessed, guess, xp.clip(pooled, 1e-4, 4))
+    return old._replace(
+        **_step(epsilon, xp.where(searching, _SEARCH_ANGLE, _ANGLE)),
+        inverse_mass_matrix=select(keeps_metric, old.inverse_mass_matrix, seen.metric),
+        friction=xp.where(searching, _SEARCH_FRICTION, _FRICTION / xp.clip(seen.width, 1, 1e3)),
+        max_energy_error=max_error,
+    )
