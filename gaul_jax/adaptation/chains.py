@@ -157,7 +157,7 @@ def advance(
             gradient_weight=settings.gradient_weight * multiplier,
         )
         # Far from the bulk, rounding in the log-density can exceed any error of the step.
-        rounding = 4 * jnp.finfo(state.logdensity.dtype).eps * jnp.abs(state.logdensity)
+        rounding = float(jnp.finfo(state.logdensity.dtype).eps) ** 0.8 * jnp.abs(state.logdensity)
         rounding = jnp.where(steer.is_searching, rounding, 0).astype(dtype)
         return transition(logdensity_fn, scaled, rounding, steer, state, noise)
 

@@ -18,7 +18,7 @@ from gaul_jax.adaptation.arrays import repeat, select, xp
 Rows: TypeAlias = Float[Array, "record dim"]
 
 MAX_DENSE_DIM = 256
-MAX_SCALE = 1e15
+_MAX_SCALE = 1e15
 _RIDGE = 0.02  # times dimensions per point
 _MIN_RIDGE = 1e-3
 _OUTLIER = 4.0  # times the typical size of a record
@@ -150,6 +150,6 @@ def estimate(
         )
     except np.linalg.LinAlgError:  # where JAX would give NaN
         return metric
-    new = LowRankInverseMassMatrix(xp.clip(sigma, 1 / MAX_SCALE, MAX_SCALE), basis, lam)
+    new = LowRankInverseMassMatrix(xp.clip(sigma, xp.finfo(x.dtype).tiny ** 0.5, _MAX_SCALE), basis, lam)
     is_finite = xp.isfinite(xp.sum(new.sigma) + xp.sum(basis) + xp.sum(xp.log(lam)))
     return select(is_finite, new, metric)

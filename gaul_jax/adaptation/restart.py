@@ -24,6 +24,13 @@ def copy_best(state: Any, merit: Float[Array, " chain"], replaced: Bool[Array, "
     return state._replace(**jax.tree.map(copy, moved))
 
 
+def find_stranded(first: Array, last: Array, dim: int) -> Bool[Array, " chain"]:
+    """Chains that are orders of magnitude below the best and not catching up, as on an exponential
+    wall. They would spoil the pooled metric. The arguments are log-densities around a window."""
+    best = xp.max(last)
+    return (best - last > 10 * xp.abs(best) + 1000 * dim) & (best - last > (best - first) / 1000)
+
+
 def find_negligible(
     level: Float[Array, " chain"],
     x: Float[Array, "chain record dim"],

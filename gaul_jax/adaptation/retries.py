@@ -10,6 +10,7 @@ _USELESS = -1  # to the kernel, the same as none
 _FIRST_LEVELS = 4
 _UNSTABLE = 0.01  # of steps
 _CURVED = 0.05  # a misfit beyond which unstable steps may exist, too rare for warm-up to meet
+_EDGE = 0.25  # of steps: when more leave the support, that explains the misfit
 _CHEAP, _COSTLY = 10, 50  # gradients
 
 
@@ -19,7 +20,8 @@ def next_retries(retries: Array, seen: Review, steps: Array, is_batched: bool) -
     if is_batched:
         is_needed = rates.unstable > 5 * _UNSTABLE
     else:
-        is_needed = (rates.unstable > _UNSTABLE + 3 / steps) | (seen.misfit > _CURVED)
+        is_curved = (seen.misfit > _CURVED) & (rates.outside < _EDGE)
+        is_needed = (rates.unstable > _UNSTABLE + 3 / steps) | is_curved
     first = xp.where(is_needed | (rates.divergent > 0), _FIRST_LEVELS, 0)
 
     # No shorter step gets over a jump in the density.

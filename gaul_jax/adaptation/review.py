@@ -22,9 +22,11 @@ class Review(NamedTuple):
     rescaling: Array  # turns a step under the old metric into as long a one under the new
     width: Array  # the largest sd under the new metric
     lag: Array  # the steps that it takes to forget
+    has_moved: Array
     is_at_rest: Bool[Array, " chain"]  # no longer climbing
     log_mass: Float[Array, " chain"]
     is_negligible: Bool[Array, " chain"]
+    is_stranded: Bool[Array, " chain"]
 
     @property
     def is_still(self) -> Array:
@@ -37,6 +39,10 @@ class Review(NamedTuple):
     @property
     def is_moving(self) -> Array:
         return self.change > 1
+
+    @property
+    def is_far_off(self) -> Array:
+        return self.change > 2
 
 
 def _mean(values: Array, mask: Bool[Array, " record"]) -> Array:
@@ -93,7 +99,9 @@ def review(
             x.reshape(-1, dim), g.reshape(-1, dim), count * filled.astype(dtype)
         ),
         lag=mixing.decorrelation_lag(series, used) * window.stride.astype(dtype),
+        has_moved=xp.any(rows[0] != 0),
         is_at_rest=level - _mean(heights, early) < 2 + 2 * dim**0.5,
         log_mass=log_mass,
         is_negligible=is_negligible,
+        is_stranded=restart.find_stranded(chains.logdensities[:, 0], chains.state.logdensity, dim),
     )

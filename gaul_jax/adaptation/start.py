@@ -17,6 +17,7 @@ MAX_TRIES = 100
 SUPERCHAINS = 16
 MIN_NESTED_CHAINS = 4 * SUPERCHAINS
 _RADIUS = 2.0
+_DROP = 1000.0  # in log-density, for each dimension
 
 
 def superchain(chain: Any, chains: int) -> Any:
@@ -24,13 +25,18 @@ def superchain(chain: Any, chains: int) -> Any:
     return chain % SUPERCHAINS if chains >= MIN_NESTED_CHAINS else chain
 
 
-def _offset(uniform: Vector, attempt: Array) -> Vector:
-    """Uniform on (−2, 2) at first. Later tries cycle through nearer, positive and farther."""
-    level, kind = attempt // 5, attempt % 5
+def _offset(uniform: Vector, attempt: Array, is_inside: Array) -> Vector:
+    """None for the first and last tries, and uniform on (−2, 2) for the second.
+
+    Later tries come nearer to a centre that is inside the support. Around one that is not, they
+    cycle through nearer, positive and farther.
+    """
+    level, kind = (attempt - 1) // 5, (attempt - 1) % 5
     nearer = 0.4 ** level.astype(uniform.dtype)
     size = jnp.where(kind == 4, nearer**-0.5, jnp.where(kind == 0, 1, nearer))
+    size = jnp.where(is_inside, 0.6 ** (attempt - 1).astype(uniform.dtype), size)
     offset = jnp.where(kind == 3, jnp.abs(uniform), uniform) * _RADIUS * size
-    return jnp.where(attempt == MAX_TRIES - 1, 0, offset)
+    return jnp.where((attempt == 0) | (attempt == MAX_TRIES - 1), 0, offset)
 
 
 def is_usable(state: Any) -> Array:
@@ -40,7 +46,10 @@ def is_usable(state: Any) -> Array:
 def scatter(
     logdensity_fn: LogDensityFn, ensemble: Ensemble, seed: Seed, centre: Vector
 ) -> tuple[Any, Array]:
-    """Each chain's state, and the gradients that it took to find it."""
+    """Each chain's state, and the gradients that it took to find it.
+
+    A point far below the centre is passed over, since coming down an exponential wall is slow.
+    """
     dim, dtype = centre.size, centre.dtype
     slots = jnp.arange(dim + 1)
     logdensity = jax.eval_shape(lambda x: evaluate(logdensity_fn, x)[0], centre)
@@ -48,21 +57,24 @@ def scatter(
     def find(chain: Array) -> tuple[Any, Array]:
         owners = jnp.stack([superchain(chain, ensemble.layout.particles), chain])[:, None]
 
-        def attempt(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            tries = carry[1]
+        def attempt(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            _, tries, floor = carry
             pairs = normal_pairs(seed, 2 * tries + jnp.arange(2)[:, None], owners, slots[None, :])
-            uniform = lax.erf(pairs[0].real.astype(dtype) * 0.5**0.5)
-            position = centre + _offset(uniform[:dim], tries)
+            uniform = lax.erf(pairs.real.astype(dtype) * 0.5**0.5)
+            position = centre + _offset(uniform[0, :dim], tries, floor > -jnp.inf)
             p, q = pairs[1, :dim].real.astype(dtype), pairs[1, :dim].imag.astype(dtype)
-            u = lax.erf(pairs[1, dim].real.astype(dtype) * 0.5**0.5)
-            return state(position, p, q, u, *evaluate(logdensity_fn, position)), tries + 1
+            found = state(position, p, q, uniform[1, dim], *evaluate(logdensity_fn, position))
+            lowest = found.logdensity - 10 * jnp.abs(found.logdensity) - _DROP * dim
+            return found, tries + 1, jnp.where((tries == 0) & is_usable(found), lowest, floor)
 
-        def goes_on(carry: tuple[Any, Array]) -> Array:
-            return ~is_usable(carry[0]) & (carry[1] < MAX_TRIES)
+        def goes_on(carry: tuple[Any, Array, Array]) -> Array:
+            found, tries, floor = carry
+            is_good = is_usable(found) & (found.logdensity >= floor) & (tries > 1)
+            return ~is_good & (tries < MAX_TRIES)
 
-        nothing = jnp.full((), jnp.nan, logdensity.dtype)
+        nothing = jnp.full((), -jnp.inf, logdensity.dtype)
         unusable = state(centre, centre, centre, centre[0], nothing, centre)
-        return lax.while_loop(goes_on, attempt, (unusable, jnp.int32(0)))
+        return lax.while_loop(goes_on, attempt, (unusable, jnp.int32(0), nothing))[:2]
 
     def state(position: Vector, p: Vector, q: Vector, u: Array, value: Array, grad: Vector) -> Any:
         if ensemble.metropolis:

@@ -28,7 +28,7 @@ def first_settings(gradients: Array, metropolis: bool) -> Settings:
     log_size = xp.mean(xp.log(xp.where(size > 0, size, 1)), axis=0)
     return Settings(
         **_step(0.5 * dim**-0.25, _SEARCH_ANGLE),
-        inverse_mass_matrix=diagonal_metric(xp.exp(-xp.clip(log_size, -20, 60) / 2)),
+        inverse_mass_matrix=diagonal_metric(xp.exp(-xp.maximum(log_size, -20) / 2)),
         friction=xp.array(_SEARCH_FRICTION),
         retries=xp.array(0),
         max_energy_error=xp.array(RETRY_ERROR if metropolis else 10 + dim**0.5),
@@ -64,9 +64,12 @@ def next_settings(
     is_guessed = was_searching | (seen.is_moving & ~done)
     keeps_metric = done & ~seen.is_still & ~was_searching
     epsilon = xp.where(is_guessed, guess, xp.clip(pooled, 1e-4, 4))
+    # Chains that could not move say nothing of the metric, so it takes over their change of step.
+    factor = xp.where(searching & ~seen.has_moved, pooled / epsilon, 1)
+    metric = seen.metric._replace(sigma=seen.metric.sigma * factor)
     return old._replace(
         **_step(epsilon, xp.where(searching, _SEARCH_ANGLE, _ANGLE)),
-        inverse_mass_matrix=select(keeps_metric, old.inverse_mass_matrix, seen.metric),
+        inverse_mass_matrix=select(keeps_metric, old.inverse_mass_matrix, metric),
         friction=xp.where(searching, _SEARCH_FRICTION, _FRICTION / xp.clip(seen.width, 1, 1e3)),
         max_energy_error=max_error,
     )

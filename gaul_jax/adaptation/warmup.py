@@ -88,20 +88,24 @@ def close_window(chains: Chains, plan: Plan, ensemble: Ensemble) -> tuple[Chains
         seen = review(chains, plan.window, old.inverse_mass_matrix, was_searching)
     step, windows = plan.window.first_step + length, plan.windows + 1
 
-    is_at_rest = xp.all(seen.is_at_rest)
+    is_at_rest = xp.all(seen.is_at_rest) & seen.has_moved
     has_arrived = is_at_rest & (seen.is_steady | (windows > schedule.MAX_SEARCH_WINDOWS // 3))
     out_of_time = schedule.search_is_over(windows, step, plan.budget)
-    searching = was_searching & ~has_arrived & ~out_of_time
+    is_stranded = seen.is_stranded & (windows > 1)
+    goes_back = seen.is_far_off & (length < 400)
+    searching = xp.where(was_searching, ~has_arrived | xp.any(is_stranded), goes_back) & ~out_of_time
     replaced = seen.is_negligible & xp.where(was_searching, out_of_time, seen.is_at_rest)
+    replaced |= is_stranded
 
     lag, difficulty = xp.maximum(seen.lag, _MEMORY * plan.lag), xp.minimum(4 * seen.misfit, 1)
     needed = lag * xp.maximum((_POINTS + _MORE_POINTS * difficulty) / count, 8)
     is_still = seen.is_still & (is_at_rest | (length > 200)) & ~xp.any(replaced)
-    is_settled = ~was_searching & is_still & (length >= needed)
+    awaits_retries = ensemble.metropolis & (old.retries == 0) & (seen.rates.divergent > 0)
+    is_settled = ~was_searching & is_still & (length >= needed) & ~awaits_retries
     first = xp.where(
         searching, schedule.search_length(count, dim), schedule.first_length(count, dim)
     )
-    wanted = xp.where(was_searching, first, schedule.longer(length, needed, seen.is_moving))
+    wanted = xp.where(was_searching | searching, first, schedule.longer(length, needed, seen.is_moving))
     window = schedule.next_window(step, wanted, plan.budget, records)
     done = (window.length == 0) | ((plan.budget == schedule.AUTOMATIC) & is_settled)
 
@@ -125,7 +129,8 @@ def close_window(chains: Chains, plan: Plan, ensemble: Ensemble) -> tuple[Chains
         windows=windows,
         is_settled=is_settled,
     )
-    state = _cooled(restart.copy_best(chains.state, seen.log_mass, replaced))
+    merit = xp.where(xp.any(is_stranded), chains.state.logdensity, seen.log_mass)
+    state = _cooled(restart.copy_best(chains.state, merit, replaced))
     chains = chains._replace(state=state, log_multiplier=xp.zeros_like(chains.log_multiplier))
     return chains, _typed(plan, dtype)
 

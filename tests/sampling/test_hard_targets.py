@@ -89,6 +89,18 @@ def test_laplace_from_far_out():
     assert_moments(result.draws, 0, 2)
 
 
+@pytest.mark.parametrize("start", [0.0, 0.3])
+def test_a_regression_whose_density_is_an_exponential_wall_near_the_start(start):
+    x = np.linspace(-60, 60, 100)
+    counts = np.random.default_rng(0).poisson(np.exp(0.03 * x))
+    result = sample(lambda b: jnp.sum(counts * b * x - jnp.exp(b * x)), start)
+    grid = np.linspace(0.02, 0.04, 2001)
+    logs = np.sum(counts * np.outer(grid, x) - np.exp(np.outer(grid, x)), axis=1)
+    assert result.warnings == []
+    assert_mean(result.draws, np.average(grid, weights=np.exp(logs - logs.max())))
+    assert result.warmup_gradients < 5000
+
+
 def test_heavy_tails():
     result = sample(lambda x: -2 * jnp.sum(jnp.log1p(x**2 / 3)), np.zeros(3))
     assert_mean(np.abs(result.draws) > stats.t(3).isf(0.05), 0.1)
