@@ -24,7 +24,8 @@ _MIN_RIDGE = 1e-3
 _OUTLIER = 4.0  # times the typical size of a record
 _MIN_STRETCH = 2.0  # a low-rank direction that is stretched less is likely noise
 _WIDENING = 0.8
-_MAX_GROWTH = 1e3  # of a scale, in one window
+# How far a scale may grow in one window, beyond what the positions bear out.
+AT_EDGE, SETTLING, SEARCHING = 0.0, 1.0, 1e3
 
 
 def rank(dim: int) -> int:
@@ -70,21 +71,21 @@ def _norms(rows: Rows) -> Array:
     return largest * xp.sqrt(xp.sum((rows / largest) ** 2, axis=0))
 
 
-def diagonal_factor(x: Rows, g: Rows, is_bounded: Array) -> Array:
+def diagonal_factor(x: Rows, g: Rows, room: Array) -> Array:
     """(Var x / Var ∇)^¼ for each column.
 
     In equilibrium that is at most the sd of x, unless a hard edge holds the mass in: then the
-    gradient says little about the width. `is_bounded` enforces the limit.
+    gradient says little about the width, and `room` is `AT_EDGE` to enforce the limit.
     """
     x_sd, g_sd = _norms(x), _norms(g)
-    limit = xp.where(is_bounded, 1.5 * x_sd, _MAX_GROWTH * xp.maximum(x_sd, 1))
+    limit = xp.maximum(1.5 * x_sd, room * xp.maximum(x_sd, 1))
     factor = xp.minimum(xp.sqrt(x_sd) / xp.sqrt(g_sd), limit)
     return xp.where(x_sd > 0, factor, 1)
 
 
-def _dense_factor(x: Rows, g: Rows, count: Array, is_bounded: Array) -> Float[Array, "dim dim"]:
+def _dense_factor(x: Rows, g: Rows, count: Array, room: Array) -> Float[Array, "dim dim"]:
     """A factor of the Σ that solves Σ Cov(∇) Σ = Cov(x), shrunk toward its diagonal."""
-    diagonal = diagonal_factor(x, g, is_bounded)
+    diagonal = diagonal_factor(x, g, room)
     x, g, ridge = x / diagonal, g * diagonal, _MIN_RIDGE + _RIDGE * x.shape[1] / count
     x_cov, g_cov = x.T @ x, g.T @ g
     shrinkage = xp.diag(ridge * xp.maximum(xp.diag(x_cov), xp.diag(g_cov)) + 1e-18)
@@ -95,8 +96,10 @@ def _dense_factor(x: Rows, g: Rows, count: Array, is_bounded: Array) -> Float[Ar
     # for its tails. Dividing by the correlation would give Cov(x), with little of its noise.
     pull = xp.linalg.solve(lower, (shrinkage - x.T @ g) @ lower @ vectors)
     correlation = xp.clip(xp.sum(vectors * pull, axis=0) / xp.sqrt(values), 0.25, 1)
-    widened = xp.minimum(values**-0.25 * correlation ** (-_WIDENING / 2), 1.5)
-    return diagonal[:, None] * (lower @ vectors) * xp.where(is_bounded, widened, values**-0.25)
+    widening = xp.where(room == SEARCHING, 1, correlation ** (-_WIDENING / 2))
+    axes = lower @ vectors
+    limit = xp.maximum(1.5, room / _norms(axes))
+    return diagonal[:, None] * axes * xp.minimum(values**-0.25 * widening, limit)
 
 
 def _eigen(factor: Array) -> tuple[Array, Array]:
@@ -107,22 +110,22 @@ def _eigen(factor: Array) -> tuple[Array, Array]:
 
 
 def _dense(
-    metric: LowRankInverseMassMatrix, x: Rows, g: Rows, count: Array, is_bounded: Array
+    metric: LowRankInverseMassMatrix, x: Rows, g: Rows, count: Array, room: Array
 ) -> LowRankInverseMassMatrix:
     """Work in the coordinates that are white so far: they stay well conditioned in float32."""
     x, g = whiten_positions(metric, x), whiten_gradients(metric, g)
-    factor = _stretch(_dense_factor(x, g, count, is_bounded).T, metric, 0.5)
+    factor = _stretch(_dense_factor(x, g, count, room).T, metric, 0.5)
     scale = _norms(factor)
     return LowRankInverseMassMatrix(metric.sigma * scale, *_eigen((factor / scale).T))
 
 
 def _low_rank(
-    metric: LowRankInverseMassMatrix, x: Rows, g: Rows, count: Array, is_bounded: Array
+    metric: LowRankInverseMassMatrix, x: Rows, g: Rows, count: Array, room: Array
 ) -> LowRankInverseMassMatrix:
     """Solve in the leading subspace of Cov(x) − Cov(∇), where most sampling noise cancels."""
     dim, kept = metric.U.shape
     # With the known directions whitened first, so that they do not leak into the diagonal.
-    diagonal = diagonal_factor(whiten_positions(metric, x), whiten_gradients(metric, g), is_bounded)
+    diagonal = diagonal_factor(whiten_positions(metric, x), whiten_gradients(metric, g), room)
     sigma = metric.sigma * diagonal
     x, g = x / sigma, g * sigma
 
@@ -131,25 +134,25 @@ def _low_rank(
 
     probes = jax.random.normal(jax.random.key(0), (dim, kept), x.dtype)
     basis = repeat(3, iterate, xp.concatenate([metric.U, probes], axis=1))
-    vectors, values = _eigen(_dense_factor(x @ basis, g @ basis, count, xp.array(True)))
+    vectors, values = _eigen(_dense_factor(x @ basis, g @ basis, count, xp.array(SETTLING)))
     strength, chosen = lax.top_k(xp.abs(xp.log(values)), kept)
     lam = xp.where(strength > xp.log(_MIN_STRETCH), values[chosen], 1)
     return LowRankInverseMassMatrix(sigma, basis @ vectors[:, chosen], lam)
 
 
 def estimate(
-    metric: LowRankInverseMassMatrix, x: Rows, g: Rows, used: Array, is_bounded: Array
+    metric: LowRankInverseMassMatrix, x: Rows, g: Rows, used: Array, room: Array
 ) -> LowRankInverseMassMatrix:
     """A new metric from centred positions and gradients, or the old one if they are no use."""
     weights = robust_weights(whiten_positions(metric, x), whiten_gradients(metric, g), used)
     solve = _dense if x.shape[1] <= MAX_DENSE_DIM else _low_rank
     count = xp.sum(used).astype(x.dtype)
     try:
-        sigma, basis, lam = solve(
-            metric, weights[:, None] * x, weights[:, None] * g, count, is_bounded
-        )
+        sigma, basis, lam = solve(metric, weights[:, None] * x, weights[:, None] * g, count, room)
     except np.linalg.LinAlgError:  # where JAX would give NaN
         return metric
-    new = LowRankInverseMassMatrix(xp.clip(sigma, xp.finfo(x.dtype).tiny ** 0.5, _MAX_SCALE), basis, lam)
+    new = LowRankInverseMassMatrix(
+        xp.clip(sigma, xp.finfo(x.dtype).tiny ** 0.5, _MAX_SCALE), basis, lam
+    )
     is_finite = xp.isfinite(xp.sum(new.sigma) + xp.sum(basis) + xp.sum(xp.log(lam)))
     return select(is_finite, new, metric)

@@ -11,8 +11,6 @@ from gaul_jax.adaptation import mixing, restart
 from gaul_jax.adaptation.arrays import xp
 from gaul_jax.adaptation.chains import Chains, Tally, Window
 
-_EDGE_RATE = 0.15  # of steps that fail: beyond it, an edge is what holds the chains in
-
 
 class Review(NamedTuple):
     metric: LowRankInverseMassMatrix
@@ -70,9 +68,11 @@ def review(
     rates = Tally(*(n / (count * window.length.astype(dtype)) for n in chains.totals(window)))
 
     x, g = _centred(chains.positions, used), _centred(chains.gradients, used)
-    is_bounded = ~is_searching | (rates.outside + rates.divergent > _EDGE_RATE)
+    is_at_edge = rates.outside + rates.divergent > xp.where(is_searching, 0.15, 0.02)
+    room = xp.where(is_searching, fisher.SEARCHING, fisher.SETTLING)
+    room = xp.where(is_at_edge, fisher.AT_EDGE, room).astype(dtype)
     rows = x.reshape(-1, dim), g.reshape(-1, dim), xp.tile(used, count)
-    new = fisher.estimate(old, *rows, is_bounded)
+    new = fisher.estimate(old, *rows, room)
     before = fisher.whiten_positions(old, x)
     x_old, g_old = _size(before), _size(fisher.whiten_gradients(old, g))
     x, g = fisher.whiten_positions(new, x), fisher.whiten_gradients(new, g)

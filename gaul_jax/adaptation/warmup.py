@@ -93,7 +93,9 @@ def close_window(chains: Chains, plan: Plan, ensemble: Ensemble) -> tuple[Chains
     out_of_time = schedule.search_is_over(windows, step, plan.budget)
     is_stranded = seen.is_stranded & (windows > 1)
     goes_back = seen.is_far_off & (length < 400)
-    searching = xp.where(was_searching, ~has_arrived | xp.any(is_stranded), goes_back) & ~out_of_time
+    searching = (
+        xp.where(was_searching, ~has_arrived | xp.any(is_stranded), goes_back) & ~out_of_time
+    )
     replaced = seen.is_negligible & xp.where(was_searching, out_of_time, seen.is_at_rest)
     replaced |= is_stranded
 
@@ -105,7 +107,9 @@ def close_window(chains: Chains, plan: Plan, ensemble: Ensemble) -> tuple[Chains
     first = xp.where(
         searching, schedule.search_length(count, dim), schedule.first_length(count, dim)
     )
-    wanted = xp.where(was_searching | searching, first, schedule.longer(length, needed, seen.is_moving))
+    wanted = xp.where(
+        was_searching | searching, first, schedule.longer(length, needed, seen.is_moving)
+    )
     window = schedule.next_window(step, wanted, plan.budget, records)
     done = (window.length == 0) | ((plan.budget == schedule.AUTOMATIC) & is_settled)
 
