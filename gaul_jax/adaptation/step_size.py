@@ -12,7 +12,7 @@ from gaul_jax.kernels.base import acceptance_rate
 # Meeting the edge of the support is cheap to learn from and does not stop as the step shrinks.
 _EDGE_SCORE = 0.6
 _MAX_LOG_MULTIPLIER = 30.0
-_ACCEPTANCE, _HARD_ACCEPTANCE = 0.85, 0.75
+_ACCEPTANCE, _HARD_ACCEPTANCE = 0.86, 0.75
 _UNADJUSTED_SCORE = 0.7
 _ROUGHNESS = 0.012
 

@@ -8,12 +8,11 @@ from gaul_jax.adaptation.arrays import select, xp
 from gaul_jax.adaptation.chains import Chains, Settings
 from gaul_jax.adaptation.metric import diagonal_metric
 from gaul_jax.adaptation.review import Review
-from gaul_jax.kernels.retries import RETRY_ERROR
 
 # h = ε cos θ and √(2ah) = ε sin θ. More adjustment and friction damp the fall from a far start.
-_SEARCH_ANGLE, _ANGLE = 0.45, 0.3
-_SEARCH_FRICTION, _FRICTION = 1.5, 0.65
-_HARD_RETRY_ERROR = 1.0
+_SEARCH_ANGLE, _ANGLE = 0.45, 0.2
+_SEARCH_FRICTION, _FRICTION = 1.5, 0.6
+_RETRY_ERROR, _HARD_RETRY_ERROR = 6.0, 1.0
 _UNDONE = 0.001  # of unadjusted steps
 
 
@@ -31,7 +30,7 @@ def first_settings(gradients: Array, metropolis: bool) -> Settings:
         inverse_mass_matrix=diagonal_metric(xp.exp(-xp.maximum(log_size, -20) / 2)),
         friction=xp.array(_SEARCH_FRICTION),
         retries=xp.array(0),
-        max_energy_error=xp.array(RETRY_ERROR if metropolis else 10 + dim**0.5),
+        max_energy_error=xp.array(_RETRY_ERROR if metropolis else 10 + dim**0.5),
     )
 
 
@@ -51,7 +50,7 @@ def next_settings(
     pooled *= xp.exp(xp.mean(chains.log_multiplier))
     if metropolis:
         on_gaussian = 1.5 * chains.positions.shape[2] ** (-1 / 6)
-        max_error = xp.where(is_hard, _HARD_RETRY_ERROR, RETRY_ERROR)
+        max_error = xp.where(is_hard, _HARD_RETRY_ERROR, _RETRY_ERROR)
     else:
         # Undone steps are too rare to steer by. Their rate goes roughly as ε⁴.
         pooled *= xp.clip((_UNDONE / seen.rates.divergent) ** 0.25, 0.6, 1)

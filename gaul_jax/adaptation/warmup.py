@@ -24,7 +24,7 @@ MAX_STEPS_PER_DRAW = 256
 
 # Each pair is for a Gaussian, and then what the worst misfit adds.
 _POINTS, _MORE_POINTS = 30, 220  # independent ones, in the last window
-_THINNING, _MORE_THINNING = 1.2, 0.4  # steps per draw, over the lag
+_THINNING, _MORE_THINNING = 1.2, 0.3  # steps per draw, over the lag
 _MEMORY = 0.75  # a window may miss the slow part of a posterior that an earlier one visited
 _HARD_LAG = 10  # beyond it, longer steps with more retries are the better bargain
 
