@@ -88,13 +88,14 @@ def _is_float(leaf: Any) -> bool:
 
 
 def trace(logdensity_fn: LogDensityFn, template: Template, args: Any) -> Model:
-    """Numbers in `args` are data. An integer whose value the function needs is fixed."""
+    """Numbers in `args` are traced. If the function needs their values, fewer and fewer are."""
     if not callable(logdensity_fn):
         raise TypeError(f"logdensity_fn must be a function; got {type(logdensity_fn).__name__}")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as (data,); got {type(args).__name__}")
     leaves, structure = jax.tree.flatten(tuple(args))
-    choices = (tuple(map(is_data, leaves)) for is_data in (_is_number, _is_array, _is_float))
+    rules = _is_number, _is_array, _is_float, lambda _: False
+    choices = (tuple(map(is_data, leaves)) for is_data in rules)
     *hopeful, last = dict.fromkeys(choices)
     for is_data in hopeful:
         with contextlib.suppress(*_NEEDS_VALUE):

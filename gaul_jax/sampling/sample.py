@@ -25,6 +25,7 @@ from gaul_jax.sampling.template import Template
 from gaul_jax.sampling.verdict import SamplingWarning
 
 _CHECKPOINT_SECONDS = 30.0
+_QUICKLY_JUDGED = 500_000  # numbers
 
 
 def sample(
@@ -196,15 +197,22 @@ def _draw(
         if record.num_draws == 0:
             raise
     bar.close()
-    result = Result(record)
-    if record.num_draws < wanted:
-        result.warnings.insert(
-            0,
-            f"Sampling was interrupted after {record.num_draws:,} of {wanted:,} draws. The "
-            "finished draws are kept; gaul_jax.resume goes on from them.",
-        )
+    result = Result(record) if record.num_draws == wanted else _interrupted(record, wanted)
     if checkpoint is not None:
         result.save(checkpoint)
     for message in result.warnings:
         warnings.warn(message, SamplingWarning, stacklevel=3)
+    return result
+
+
+def _interrupted(record: Record, wanted: int) -> Result:
+    """Judging many draws takes seconds, and the user has asked to stop."""
+    message = (
+        f"Sampling was interrupted after {record.num_draws:,} of {wanted:,} draws. The finished "
+        "draws are kept; gaul_jax.resume goes on from them."
+    )
+    if record.draws.position.size > _QUICKLY_JUDGED:
+        return Result(record, [f"{message} They have not been judged: check result.summary()."])
+    result = Result(record)
+    result.warnings.insert(0, message)
     return result
