@@ -23,7 +23,7 @@ _RIDGE = 0.02  # times dimensions per point
 _MIN_RIDGE = 1e-3
 _OUTLIER = 4.0  # times the typical size of a record
 _MIN_STRETCH = 2.0  # a low-rank direction that is stretched less is likely noise
-_WIDENING = 0.8
+_WIDENING, _MAX_WIDENING = 4.0, 3.0
 # How far a scale may grow in one window, beyond what the positions bear out.
 AT_EDGE, SETTLING, SEARCHING = 0.0, 1.0, 1e3
 
@@ -92,14 +92,19 @@ def _dense_factor(x: Rows, g: Rows, count: Array, room: Array) -> Float[Array, "
     lower = xp.linalg.cholesky(x_cov + shrinkage)
     values, vectors = xp.linalg.eigh(lower.T @ (g_cov + shrinkage) @ lower)
     values = xp.maximum(values, 1e-7 * values[-1])
-    # Where x and −∇ correlate poorly the target is not Gaussian, and the estimate is too narrow
-    # for its tails. Dividing by the correlation would give Cov(x), with little of its noise.
-    pull = xp.linalg.solve(lower, (shrinkage - x.T @ g) @ lower @ vectors)
-    correlation = xp.clip(xp.sum(vectors * pull, axis=0) / xp.sqrt(values), 0.25, 1)
-    widening = xp.where(room == SEARCHING, 1, correlation ** (-_WIDENING / 2))
     axes = lower @ vectors
     limit = xp.maximum(1.5, room / _norms(axes))
-    return diagonal[:, None] * axes * xp.minimum(values**-0.25 * widening, limit)
+    return diagonal[:, None] * axes * xp.minimum(values**-0.25, limit)
+
+
+def _widened(factor: Array, x: Rows, g: Rows, strength: Array) -> Float[Array, "dim dim"]:
+    """Speed up the directions in which the target is least Gaussian: their tails mix slowest.
+
+    Once whitened, x + ∇ is zero on a Gaussian, so this adds no noise there.
+    """
+    residual = x @ xp.linalg.inv(factor).T + g @ factor
+    values, vectors = xp.linalg.eigh(residual.T @ residual / 2)
+    return factor @ vectors * xp.sqrt(xp.clip(1 + strength * values, 1, _MAX_WIDENING))
 
 
 def _eigen(factor: Array) -> tuple[Array, Array]:
@@ -114,7 +119,8 @@ def _dense(
 ) -> LowRankInverseMassMatrix:
     """Work in the coordinates that are white so far: they stay well conditioned in float32."""
     x, g = whiten_positions(metric, x), whiten_gradients(metric, g)
-    factor = _stretch(_dense_factor(x, g, count, room).T, metric, 0.5)
+    strength = xp.where(room == SETTLING, _WIDENING * count / (count + 10 * x.shape[1]), 0)
+    factor = _stretch(_widened(_dense_factor(x, g, count, room), x, g, strength).T, metric, 0.5)
     scale = _norms(factor)
     return LowRankInverseMassMatrix(metric.sigma * scale, *_eigen((factor / scale).T))
 

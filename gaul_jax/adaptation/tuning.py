@@ -11,7 +11,7 @@ from gaul_jax.adaptation.review import Review
 
 # h = ε cos θ and √(2ah) = ε sin θ. More adjustment and friction damp the fall from a far start.
 _SEARCH_ANGLE, _ANGLE = 0.45, 0.2
-_SEARCH_FRICTION, _FRICTION = 1.5, 0.6
+_SEARCH_FRICTION, _FRICTION = 1.5, 0.65
 _RETRY_ERROR, _HARD_RETRY_ERROR = 6.0, 1.0
 _UNDONE = 0.001  # of unadjusted steps
 
