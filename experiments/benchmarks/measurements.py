@@ -15,7 +15,10 @@ from experiments.posteriors.posterior import Errors, Posterior, cost_of_1000
 from experiments.posteriors.synthetic import SYNTHETIC
 
 # NUTS takes millions of gradients on diamonds, so all samplers get its cheaper, equal form.
-SIX = {**posteriordb.SIX, "diamonds": functools.partial(posteriordb.diamonds, reduced=True)}
+SIX: dict[str, Callable[[], Posterior]] = {
+    **posteriordb.SIX,
+    "diamonds": functools.partial(posteriordb.diamonds, reduced=True),
+}
 TARGETS: dict[str, Callable[[], Posterior]] = {**SIX, **SYNTHETIC, **GYM}
 
 

@@ -73,7 +73,7 @@ def blackjax_nuts(posterior: Posterior, *, diagonal: bool) -> Sampler:
         ).run(warmup_key, start, NUTS_WARMUP)
         kernel = blackjax.nuts(posterior.logdensity, **parameters)
 
-        def step(state: Any, key: Array) -> tuple:
+        def step(state: Any, key: Array) -> tuple[Any, tuple[Any, Any, Any]]:
             state, info = kernel.step(key, state)
             return state, (state.position, info.num_integration_steps, info.is_divergent)
 
@@ -89,7 +89,7 @@ def numpyro_nuts(posterior: Posterior) -> Sampler:
     def chain(key: Array, start: Array) -> tuple:
         kernel = NUTS(potential_fn=lambda x: -posterior.logdensity(x))
 
-        def step(state: Any, _: None) -> tuple:
+        def step(state: Any, _: None) -> tuple[Any, tuple[Any, Any, Any]]:
             state = kernel.sample(state, (), {})
             return state, (state.z, state.num_steps, state.diverging)
 

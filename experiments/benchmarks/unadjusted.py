@@ -106,7 +106,10 @@ def main(arguments: list[str] | None = None) -> None:
     rows = []
     for name in options.targets:
         setting = GYM[name](), options.chains, GRADIENTS[name]
-        runs = [functools.partial(gaul, *setting), *(mclmc(*setting, n) for n in MCLMC_TUNING)]
+        runs: list[Any] = [
+            functools.partial(gaul, *setting),
+            *(mclmc(*setting, n) for n in MCLMC_TUNING),
+        ]
         rows.append([name, f"{GRADIENTS[name] // 1000}", *(_cell(r, options.seeds) for r in runs)])
     peers = [f"MCLMC, num_steps={steps:,}" for steps in MCLMC_TUNING]
     print(markdown(["target", "run length", "gaul_jax.sample", *peers], rows))

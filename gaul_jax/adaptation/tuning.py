@@ -13,7 +13,7 @@ from gaul_jax.adaptation.review import Review
 _SEARCH_ANGLE, _ANGLE = 0.45, 0.2
 _SEARCH_FRICTION, _FRICTION = 1.5, 0.65
 _RETRY_ERROR, _HARD_RETRY_ERROR = 6.0, 1.0
-_UNDONE = 0.001  # of unadjusted steps
+_UNDONE = 0.0015  # of unadjusted steps
 
 
 def _step(epsilon: Any, angle: Any) -> dict[str, Array]:

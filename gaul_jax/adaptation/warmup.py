@@ -100,7 +100,8 @@ def close_window(chains: Chains, plan: Plan, ensemble: Ensemble) -> tuple[Chains
     replaced |= is_stranded
 
     lag, difficulty = xp.maximum(seen.lag, _MEMORY * plan.lag), xp.minimum(4 * seen.misfit, 1)
-    needed = lag * xp.maximum((_POINTS + _MORE_POINTS * difficulty) / count, 8)
+    more_points = _MORE_POINTS if ensemble.metropolis else _MORE_POINTS / 3  # no retries to tune
+    needed = lag * xp.maximum((_POINTS + more_points * difficulty) / count, 8)
     is_still = seen.is_still & (is_at_rest | (length > 200)) & ~xp.any(replaced)
     awaits_retries = ensemble.metropolis & (old.retries == 0) & (seen.rates.divergent > 0)
     is_settled = ~was_searching & is_still & (length >= needed) & ~awaits_retries

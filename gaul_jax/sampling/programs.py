@@ -120,7 +120,7 @@ def prepare_close(ensemble: Ensemble, running: Chains, plan: warmup.Plan) -> Cal
             return close(ensemble, None, *fetch(args))
 
     is_small = ensemble.mesh is None and math.prod(running.positions.shape) <= _MAX_ON_HOST
-    return in_numpy if is_small else prepare(close, ensemble, None, running, plan)
+    return in_numpy if is_small else prepare(close, ensemble, None, running, plan).__call__
 
 
 def evaluate_once(_: Ensemble, density: Density, __: None, data: Any, position: Array) -> Any:
