@@ -28,6 +28,13 @@ def draw_seeds(rng_key: Key, count: int) -> UInt32[Array, "count 2"]:
     return jax.random.bits(rng_key, (count, 2), jnp.uint32)
 
 
+def as_seed(rng_key: Key) -> Seed:
+    """One seed, at no cost from a Threefry key, which is one already."""
+    check_key(rng_key)
+    words = jax.random.key_data(rng_key)
+    return words if words.shape == (2,) else draw_seeds(rng_key, 1)[0]
+
+
 def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
     schedule = (key0, key1, key0 ^ key1 ^ _PARITY)
     x0, x1 = x0 + key0, x1 + key1

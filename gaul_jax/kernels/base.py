@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from gaul_jax.core import positions
 from gaul_jax.core.checks import check_non_negative, check_positive, concrete
+from gaul_jax.core.noise import Seed, as_seed, normal_pairs, particle_keys
 from gaul_jax.core.types import Key, LogDensityFn, PyTree, Scalar, Vector
 
 Noise: TypeAlias = tuple[Vector, ...]
@@ -33,29 +34,31 @@ class Step:
     extra: int = 0
 
     def __call__(self, rng_key: Key, state: Any) -> tuple[Any, Any]:
+        seed = as_seed(rng_key)
         if self.draw_momentum is not None:
-            momentum_key, rng_key = jax.random.split(rng_key)
-            state = ensure_momentum(self.draw_momentum, momentum_key, state)
-        shape = (self.vectors, positions.size(state.position) + self.extra)
-        noise = jax.random.normal(rng_key, shape, positions.working_dtype(state.position))
-        return self.move(state, tuple(noise))
+            state = ensure_momentum(self.draw_momentum, seed, state)
+        length = positions.size(state.position) + self.extra
+        zero, slots = jnp.uint32(0), lax.iota(jnp.uint32, length)
+        # Without the barrier, XLA runs the generator again for each use of the noise.
+        pairs = lax.optimization_barrier(normal_pairs(seed, zero, zero, slots))
+        dtype = positions.working_dtype(state.position)
+        noise = pairs.real.astype(dtype), pairs.imag.astype(dtype)
+        return self.move(state, noise[: self.vectors])
 
 
-def ensure_momentum(draw_momentum: Callable[[Key, Any], Any], rng_key: Key, state: Any) -> Any:
+def ensure_momentum(draw_momentum: Callable[[Key, Any], Any], seed: Seed, state: Any) -> Any:
     """Draw the momentum of a state that was initialised without a key.
 
     BlackJAX's adaptation and SMC do that, and a zero or fixed momentum would bias them. This is a
     loop of at most one turn because `vmap` would make a `cond` draw at every step.
     """
-    known = concrete(state.has_momentum)
-    if known is not None:  # outside `jit`, the loop would be compiled again at each call
-        return state if known else draw_momentum(rng_key, state)
-    key_data = jax.random.key_data(rng_key)
 
     def draw(undrawn: Any) -> Any:
-        key = jax.random.wrap_key_data(key_data, impl=jax.random.key_impl(rng_key))
-        return draw_momentum(key, undrawn)
+        return draw_momentum(particle_keys(seed, jnp.uint32(0), jnp.uint32(1)), undrawn)
 
+    known = concrete(state.has_momentum)
+    if known is not None:  # outside `jit`, the loop would be compiled again at each call
+        return state if known else draw(state)
     drawn = lax.while_loop(lambda s: ~s.has_momentum, draw, lax.stop_gradient(state))
     fresh = jax.tree.map(lambda old, new: jnp.where(state.has_momentum, old, new), state, drawn)
     # These are the same in both, and must keep their derivatives.

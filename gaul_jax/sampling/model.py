@@ -105,7 +105,7 @@ def trace(logdensity_fn: LogDensityFn, template: Template, args: Any) -> Model:
 
 def _as_data(leaf: Any) -> Any:
     if isinstance(leaf, np.ndarray):
-        return np.array(leaf, jnp.result_type(leaf.dtype))
+        return np.array(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
     # Every device gets all the data, so a sharding must not enter the traced types.
     is_array = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
     is_spread = is_array and isinstance(leaf.sharding, jax.sharding.NamedSharding)

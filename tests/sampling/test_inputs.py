@@ -109,6 +109,7 @@ def test_sample_under_jit_points_to_warmup():
         jax.jit(lambda key: gj.sample(key, standard, np.zeros(3)).draws)(jax.random.key(0))
 
 
+@pytest.mark.filterwarnings("error")
 def test_new_args_give_the_new_posterior_and_compile_nothing(caplog):
     traces = []
 
@@ -138,10 +139,10 @@ def test_changed_data_in_a_closure_is_noticed():
 
 
 def test_args_may_hold_sizes_and_names():
-    def logdensity(x, count, kind):
-        return {"shifted": normal(x, jnp.arange(count))}[kind]
+    def logdensity(x, count, kind, variance):
+        return {"shifted": normal(x, jnp.arange(count), np.sqrt(variance))}[kind]
 
-    assert_mean(sample(logdensity, np.zeros(3), args=(3, "shifted")).draws, [0, 1, 2])
+    assert_mean(sample(logdensity, np.zeros(3), args=(3, "shifted", np.ones(3))).draws, [0, 1, 2])
 
 
 def test_old_and_typed_keys_give_the_same_draws_without_reuse():
