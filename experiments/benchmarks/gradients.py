@@ -1,4 +1,4 @@
-"""Gradients for 1,000 effective draws, beside NUTS: `python -m experiments.benchmarks.gradients`."""
+"""Gradients for 1,000 effective draws: `python -m experiments.benchmarks.gradients`."""
 
 import argparse
 import sys
