@@ -25,9 +25,9 @@ def _measure(chains: int, draws: int, dim: int) -> list[str]:
     warnings.simplefilter("ignore", gj.SamplingWarning)
     posterior, key = diagonal_gaussian(dim), jax.random.key(0)
     first = gj.sample(key, posterior.logdensity, np.zeros(dim), num_chains=chains, num_draws=1)
-    began = time.perf_counter()
+    began = time.process_time()
     result = gj.resume(first, posterior.logdensity, draws - 1)
-    step = (time.perf_counter() - began) / ((draws - 1) * result.steps_per_draw)
+    step = (time.process_time() - began) / ((draws - 1) * result.steps_per_draw)
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     error = np.sqrt(np.mean((result.draws.std(axis=(0, 1)) / posterior.truth.sd - 1) ** 2))
@@ -45,7 +45,7 @@ def main(arguments: list[str] | None = None) -> None:
     for size in SIZES:
         command = [sys.executable, "-m", __spec__.name, "--one", *map(str, size)]
         lines.append([*(f"{n:,}" for n in size), *json.loads(subprocess.check_output(command))])
-    header = ["peak GB", "ms a step", "warm-up steps", "steps a draw", "rms error of sd"]
+    header = ["peak GB", "CPU ms a step", "warm-up steps", "steps a draw", "rms error of sd"]
     print(markdown(["chains", "draws", "dimension", *header], lines))
 
 
