@@ -1,7 +1,6 @@
 """Read the arguments and the model file, call `sample`, and print."""
 
 import argparse
-import importlib.metadata
 import sys
 import traceback
 import types
@@ -37,8 +36,6 @@ def _integer(minimum: int, maximum: int = sys.maxsize) -> Callable[[str], int]:
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="gaul-jax", description="Sample a posterior, with nothing to tune.")
-    version = importlib.metadata.version("gaul-jax")
-    parser.add_argument("--version", action="version", version=f"%(prog)s {version}")
     command = parser.add_subparsers(required=True, metavar="{sample}").add_parser(
         "sample",
         help="fit a model file, or the eight schools, and print a summary",

@@ -1,0 +1,29 @@
+"""The benchmarks' own arithmetic."""
+
+import numpy as np
+import pytest
+
+from experiments.benchmarks.gradients import table
+from experiments.benchmarks.measurements import Row
+from experiments.benchmarks.unadjusted import gradients_to_threshold
+from experiments.posteriors.posterior import Truth
+
+
+@pytest.mark.parametrize(
+    ("error", "warnings", "ratio"), [(0.05, [], "4.0"), (0.2, [], "0.0"), (0.05, ["R-hat"], "0.0")]
+)
+def test_a_run_of_ours_that_is_wrong_or_warns_is_a_loss(error, warnings, ratio):
+    rows = [
+        Row("arK", "gaul", 0, 5000, 500, error, 0.05, warnings),
+        Row("arK", "nutpie", 0, 20_000, 500, 0.5, 0.05, ["1 divergences"]),
+        Row("arK", "numpyro", 0, 90_000, 500, 0.05, 0.05, []),
+    ]
+    assert table(rows).splitlines()[2].split("|")[-2].strip() == ratio
+
+
+def test_the_error_must_stay_below_the_threshold():
+    truth, gradients = Truth.normal(np.ones(1)), np.array([10, 20, 30, 40])
+    # Running means of 1, 1.3, 1.2 and 1.1: squared errors over 2 of 0, 0.045, 0.02 and 0.005.
+    squares = np.array([[1.0], [1.6], [1.0], [0.8]])
+    assert gradients_to_threshold(truth, squares, gradients) == 40
+    assert gradients_to_threshold(truth, squares[:3], gradients[:3]) == np.inf
