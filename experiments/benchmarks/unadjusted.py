@@ -22,7 +22,7 @@ from experiments.posteriors.gym import GYM
 from experiments.posteriors.posterior import Posterior, Truth
 
 THRESHOLD = 0.01
-GRADIENTS = {"brownian_motion": 400_000, "item_response": 50_000, "stochastic_volatility": 200_000}
+GRADIENTS = {"brownian_motion": 400_000, "item_response": 50_000, "stochastic_volatility": 300_000}
 MCLMC_TUNING = (1000, 4000, 16_000)  # its `num_steps`, of which it spends about a third
 _BLOCK = 25
 
