@@ -21,6 +21,7 @@ class Review(NamedTuple):
     width: Array  # the largest sd under the new metric
     lag: Array  # the steps that it takes to forget
     has_moved: Array
+    is_cold: Array  # nearer the mode than the bulk is; in many dimensions, leaving it takes long
     is_at_rest: Bool[Array, " chain"]  # no longer climbing
     log_mass: Float[Array, " chain"]
     is_negligible: Bool[Array, " chain"]
@@ -84,6 +85,9 @@ def review(
     level = _mean(heights, used & ~early)
     log_mass, is_negligible = restart.find_negligible(level, x, g)
 
+    force = fisher.whiten_gradients(new, chains.state.logdensity_grad)
+    is_cold = (xp.mean(force**2) < 0.9) & (dim > 10_000)
+
     centre = xp.mean(_mean(chains.positions, used), axis=0)
     offsets = (chains.positions - centre[None, None]) / new.sigma[None, None]
     series = xp.concatenate([offsets, xp.abs(offsets), heights[:, :, None]], axis=2)
@@ -102,6 +106,7 @@ def review(
         has_moved=xp.any(rows[0] != 0),
         is_at_rest=level - _mean(heights, early) < 2 + 2 * dim**0.5,
         log_mass=log_mass,
-        is_negligible=is_negligible,
+        is_cold=is_cold,
+        is_negligible=is_negligible & ~is_cold,
         is_stranded=restart.find_stranded(chains.logdensities[:, 0], chains.state.logdensity, dim),
     )

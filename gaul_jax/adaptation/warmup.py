@@ -128,7 +128,7 @@ def close_window(chains: Chains, plan: Plan, ensemble: Ensemble) -> tuple[Chains
         window=window,
         settings=settings._replace(retries=xp.where(done, xp.maximum(retries, 0), retries)),
         steering=steering(searching, is_hard, ensemble.metropolis),
-        lag=xp.where((plan.phase == SETTLE) & seen.is_steady, lag, 0),
+        lag=xp.where((plan.phase == SETTLE) & seen.is_steady & ~seen.is_cold, lag, 0),
         steps_per_draw=xp.clip(thinning, 1, MAX_STEPS_PER_DRAW).astype(xp.int32),
         budget=plan.budget,
         windows=windows,

@@ -1,4 +1,4 @@
-"""The loop on the host: compiled stretches of under a second, so that Ctrl-C gets through."""
+"""The loop on the host: short compiled stretches, so that Ctrl-C gets through."""
 
 import dataclasses
 import time
@@ -17,7 +17,7 @@ from gaul_jax.sampling.model import Model
 from gaul_jax.sampling.programs import fetch, place, prepare
 from gaul_jax.sampling.record import Draws, Record
 
-_SECONDS = 0.25
+_SECONDS, _MAX_SECONDS = 0.25, 1.5
 _AGREED_STEPS = 128  # processes must make the same calls, so they cannot go by their clocks
 
 
@@ -32,6 +32,7 @@ class Driver:
         self._steps = 1 if jax.process_count() == 1 else _AGREED_STEPS  # in the next call
         self._chains: Any = None
         self._advance: Any = None
+        self._overhead: float | None = None
 
     def warm_up(self, seeds: np.ndarray, centre: np.ndarray, budget: int, bar: Any) -> Record:
         inputs = None, self._data, seeds[0], centre, np.int32(budget)
@@ -117,16 +118,26 @@ class Driver:
         self._advance = prepare(programs.advance, self._ensemble, density, chains, *inputs)
 
     def _run(self, seed: np.ndarray, settings: Any, steering: Any, window: Window) -> None:
-        self._advance.compiled.result()  # so that compiling is not timed
-        done, length = 0, int(window.length)
-        while done < length:
-            steps, began = min(self._steps, length - done), time.perf_counter()
-            how = settings, steering, window, np.int32(done), np.int32(done + steps)
+        def timed(start: int, stop: int) -> float:
+            how, began = (
+                (settings, steering, window, np.int32(start), np.int32(stop)),
+                time.perf_counter(),
+            )
             self._chains, _ = self._advance(self._chains, self._data, seed, *how)
             self._chains.logdensities.block_until_ready()
+            return time.perf_counter() - began
+
+        if self._overhead is None:  # of copying the buffers, which for a huge model is not small
+            self._advance.compiled.result()
+            self._overhead = timed(0, 0)
+        allowed = min(max(_SECONDS, 8 * self._overhead), _MAX_SECONDS)
+        done, length = 0, int(window.length)
+        while done < length:
+            steps = min(self._steps, length - done)
+            seconds = timed(done, done + steps)
             done += steps
             if jax.process_count() == 1:
-                affordable = int(steps * _SECONDS / (time.perf_counter() - began))
+                affordable = int(steps * allowed / max(seconds - self._overhead, seconds / 8))
                 self._steps = max(1, min(affordable, 16 * self._steps))
 
     def _check_start(self, logdensity: np.ndarray, gradient: np.ndarray) -> None:
