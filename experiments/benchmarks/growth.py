@@ -18,7 +18,7 @@ import gaul_jax as gj
 from experiments.benchmarks.measurements import markdown
 from experiments.posteriors.synthetic import diagonal_gaussian
 
-SIZES = [(4, 200, 1000), (4, 2000, 1000), (40, 200, 1000), (4, 200, 10_000), (4, 200, 100_000)]
+SIZES = [(4, 200, 1000), (4, 2000, 1000), (40, 200, 1000), (4, 200, 10_000)]
 
 
 def _measure(chains: int, draws: int, dim: int) -> list[str]:

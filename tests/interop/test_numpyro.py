@@ -62,6 +62,7 @@ def test_a_regression_on_raw_scales_matches_stan(public_data):
     assert_matches_stan(posteriordb.kidiq(), samples["beta"], samples["sigma"])
 
 
+@pytest.mark.slow
 def test_a_simplex_and_a_correlation_matrix_agree_with_nuts():
     def model(counts, points):
         shares = numpyro.sample("shares", dist.Dirichlet(np.ones(3)))
@@ -82,6 +83,7 @@ def rate(count):
     numpyro.sample("count", dist.Poisson(numpyro.sample("rate", dist.Gamma(2, 1))), obs=count)
 
 
+@pytest.mark.slow
 def test_sequential_chains_with_progress_go_on_after_pickling():
     mcmc = MCMC(GAUL(rate), num_warmup=1, num_samples=1000, num_chains=2, chain_method="sequential")
     mcmc.warmup(jax.random.key(0), 4)
@@ -90,6 +92,7 @@ def test_sequential_chains_with_progress_go_on_after_pickling():
     assert_moments(mcmc.get_samples(True)["rate"], 3, 1.5)
 
 
+@pytest.mark.slow
 def test_parallel_chains():
     script = """
         import jax

@@ -51,6 +51,7 @@ def test_a_regression_matches_stan(public_data):
     assert_matches_stan(posteriordb.kidiq(), *pooled(sample(model, random_seed=0), "beta", "sigma"))
 
 
+@pytest.mark.slow
 def test_a_simplex_and_a_correlation_matrix_agree_with_nuts():
     with pm.Model() as model:
         pm.Multinomial("counts", 10, pm.Dirichlet("shares", np.ones(3)), observed=[1, 3, 6])

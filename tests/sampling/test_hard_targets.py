@@ -114,6 +114,7 @@ def test_scales_far_apart(sd):
 
 
 @quiet
+@pytest.mark.slow
 def test_a_funnel_is_right_at_length_and_right_or_warns_by_default():
     logdensity = gj.targets.funnel(10).logdensity
 
@@ -163,6 +164,7 @@ def test_rounding_is_named_as_the_cause():
     assert "x[0]" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_thousands_of_parameters_raise_no_false_alarm():
     sd = np.geomspace(0.01, 100, 2000)
     result = sample(normal, np.zeros(2000), args=(0.0, sd), metropolis=False)
@@ -170,6 +172,7 @@ def test_thousands_of_parameters_raise_no_false_alarm():
     np.testing.assert_allclose(result.draws.std(axis=(0, 1)), sd, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_few_stiff_and_slow_directions_in_many_dimensions():
     basis, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(300, 3)))
     variances = np.array([1e-3, 1e-2, 100])

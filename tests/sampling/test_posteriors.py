@@ -35,6 +35,7 @@ def test_float32_matches_stan_or_names_precision(public_data, name):
 
 
 @quiet
+@pytest.mark.slow
 def test_the_centred_eight_schools_need_no_rewriting(public_data, x64):
     tau = posteriordb.reference_draws("eight_schools-eight_schools_noncentered", ["tau"])
     truth = np.log(tau)

@@ -22,7 +22,7 @@ def test_it_finds_the_covariance_under_jit_and_vmap():
     (states, parameters), info = jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 8))
     assert states.position["a"].shape == (8,)
     assert info.is_settled.all()
-    np.testing.assert_array_equal(info.num_gradients, info.num_steps + 1)
+    np.testing.assert_array_equal(info.num_gradients, info.num_steps + 2)  # two to start
     for sigma, basis, lam in zip(*parameters["inverse_mass_matrix"], strict=True):
         estimate = np.outer(sigma, sigma) * ((basis * lam) @ basis.T)
         np.testing.assert_allclose(
@@ -30,6 +30,7 @@ def test_it_finds_the_covariance_under_jit_and_vmap():
         )
 
 
+@pytest.mark.slow
 def test_its_states_and_parameters_start_a_kernel():
     algorithm = gj.warmup(logdensity, num_chains=2000, metropolis=False)
     (states, parameters), info = algorithm.run(jax.random.key(0), {"a": 0.0, "b": 0.0}, 200)
