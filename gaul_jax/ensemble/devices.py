@@ -50,13 +50,6 @@ def split_evenly(mesh: Any, count: int) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec(mesh.axis_names) if divides else PartitionSpec())
 
 
-def replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
-    """Inside `jit`: gather onto every device, so that each process can read all of it."""
-    if mesh is None:
-        return tree
-    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
-
-
 def movable(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """Free the arrays that are tied to other devices than those of `mesh`; `jit` refuses them."""
     if mesh is None:
