@@ -28,7 +28,7 @@ _MAX_SEQUENTIAL_CHAINS = 16
 
 
 class Settings(NamedTuple):
-    """The keyword arguments of `gaul_metropolis`. `gaul` takes all but `retries`."""
+    """The keyword arguments of `gaul_metropolis`. `gaul` takes all but the last."""
 
     step_size: Array
     inverse_mass_matrix: LowRankInverseMassMatrix
@@ -36,9 +36,10 @@ class Settings(NamedTuple):
     friction: Array
     retries: Array
     max_energy_error: Array
+    num_integration_steps: Array
 
     def for_kernel(self, metropolis: bool) -> dict[str, Any]:
-        return {k: v for k, v in self._asdict().items() if metropolis or k != "retries"}
+        return {k: v for k, v in self._asdict().items() if metropolis or k != self._fields[-1]}
 
 
 class Tally(NamedTuple):
@@ -199,12 +200,13 @@ def _adjusted(
     step: Any = gaul_metropolis(logdensity_fn, **settings.for_kernel(True)).step
     state, info = step.move(state, noise)
     error = info.energy_error - rounding
+    was_retried = info.num_gradients > settings.num_integration_steps
     tally = Tally(
         acceptance=info.acceptance_rate,
         score=steering.adjusted_score(error),
         error=jnp.zeros_like(error),
         unstable=~(error <= RETRY_ERROR) & ~info.is_outside,
-        rescued=info.is_accepted & (info.num_gradients > 1) & ~jnp.isposinf(error),
+        rescued=info.is_accepted & was_retried & ~jnp.isposinf(error),
         divergent=info.is_divergent & ~info.is_outside,
         outside=info.is_outside,
         gradients=info.num_gradients,
@@ -228,18 +230,17 @@ def _unadjusted(
     slope = (state.logdensity_grad + new.logdensity_grad) / 2
     change = (state.logdensity - new.logdensity).astype(slope.dtype)
     roughness = change + jnp.sum(slope * (new.position - state.position))
-    outside = ~jnp.isfinite(info.energy_error)
-    error = jnp.where(outside, jnp.inf, (info.energy_error - rounding) / dim**0.5)
+    is_finite, was_retried = jnp.isfinite(info.energy_error), info.num_gradients > 1
+    outside, failed = info.is_divergent & ~is_finite, info.is_divergent | was_retried
+    error = jnp.where(is_finite, (info.energy_error - rounding) / dim**0.5, jnp.inf)
     tally = Tally(
         acceptance=info.acceptance_rate,
-        score=jnp.where(
-            info.is_divergent, 0, steering.unadjusted_score(steer, error, roughness, dim)
-        ),
+        score=jnp.where(failed, 0, steering.unadjusted_score(steer, error, roughness, dim)),
         error=jnp.fmin(jnp.abs(info.energy_error), settings.max_energy_error),
-        unstable=info.is_divergent & ~outside,
-        rescued=jnp.array(False),
+        unstable=failed & ~outside,
+        rescued=was_retried & ~info.is_divergent,
         divergent=info.is_divergent & ~outside,
         outside=outside,
-        gradients=jnp.int32(1),
+        gradients=info.num_gradients,
     )
     return new, (tally, error)

@@ -3,6 +3,7 @@
 from jax import Array
 
 from gaul_jax.adaptation.arrays import xp
+from gaul_jax.adaptation.chains import Settings
 from gaul_jax.adaptation.review import Review
 from gaul_jax.kernels.retries import MAX_RETRIES
 
@@ -11,23 +12,32 @@ _FIRST_LEVELS = 4
 _UNSTABLE = 0.01  # of steps
 _CURVED = 0.05  # a misfit beyond which unstable steps may exist, too rare for warm-up to meet
 _EDGE = 0.25  # of steps: when more leave the support, that explains the misfit
-_CHEAP, _COSTLY = 10, 50  # gradients
+_CHEAP, _COSTLY = 10, 50  # gradients for an integration step
 
 
-def next_retries(retries: Array, seen: Review, steps: Array, is_batched: bool) -> Array:
+def _is_curved(seen: Review) -> Array:
+    return (seen.misfit > _CURVED) & (seen.rates.outside < _EDGE)
+
+
+def adjusted_retries(old: Settings, seen: Review, steps: Array, is_batched: bool) -> Array:
     """`steps` is over all chains. Batched chains all pay for a retry, so they need more cause."""
-    rates = seen.rates
+    retries, rates = old.retries, seen.rates
     if is_batched:
         is_needed = rates.unstable > 5 * _UNSTABLE
     else:
-        is_curved = (seen.misfit > _CURVED) & (rates.outside < _EDGE)
-        is_needed = (rates.unstable > _UNSTABLE + 3 / steps) | is_curved
+        is_needed = (rates.unstable > _UNSTABLE + 3 / steps) | _is_curved(seen)
     first = xp.where(is_needed | (rates.divergent > 0), _FIRST_LEVELS, 0)
 
     # No shorter step gets over a jump in the density.
+    cost = rates.gradients / old.num_integration_steps
     is_useless = (rates.unstable * steps >= 30) & (rates.rescued < rates.unstable / 20)
-    is_useless &= rates.gradients - 1 > _COSTLY * rates.unstable
-    goes_deeper = (rates.rescued > 0) & (rates.gradients < _CHEAP)
-    change = xp.where(rates.gradients > _COSTLY, -1, 2 * goes_deeper)
+    is_useless &= cost - 1 > _COSTLY * rates.unstable
+    goes_deeper = (rates.rescued > 0) & (cost < _CHEAP)
+    change = xp.where(cost > _COSTLY, -1, 2 * goes_deeper)
     later = xp.where(is_useless, _USELESS, xp.clip(retries + change, _FIRST_LEVELS, MAX_RETRIES))
     return xp.where(retries > 0, later, xp.where(retries == 0, first, retries))
+
+
+def unadjusted_retries(seen: Review, searching: Array, is_batched: bool) -> Array:
+    """None on a Gaussian, where the plain step is exact whatever its energy error."""
+    return xp.where(_is_curved(seen) & ~searching & (not is_batched), _FIRST_LEVELS, 0)

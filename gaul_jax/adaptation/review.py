@@ -19,6 +19,7 @@ class Review(NamedTuple):
     misfit: Array  # 0 for a Gaussian that the new metric whitens, up to 1
     rescaling: Array  # turns a step under the old metric into as long a one under the new
     width: Array  # the largest sd under the new metric
+    spread: Array  # the variance of the energy, over a Gaussian's
     lag: Array  # the steps that it takes to forget
     has_moved: Array
     is_cold: Array  # nearer the mode than the bulk is; in many dimensions, leaving it takes long
@@ -102,6 +103,7 @@ def review(
         width=mixing.widest_sd(
             x.reshape(-1, dim), g.reshape(-1, dim), count * filled.astype(dtype)
         ),
+        spread=0.5 + xp.mean(_mean(_centred(heights[:, :, None], used) ** 2, used)) / dim,
         lag=mixing.decorrelation_lag(series, used) * window.stride.astype(dtype),
         has_moved=xp.any(rows[0] != 0),
         is_at_rest=level - _mean(heights, early) < 2 + 2 * dim**0.5,

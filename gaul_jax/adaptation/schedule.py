@@ -49,12 +49,20 @@ def search_is_over(windows: Array, step: Array, budget: Array) -> Array:
     return (windows >= MAX_SEARCH_WINDOWS) | ((budget != AUTOMATIC) & (step >= budget * 2 // 5))
 
 
+def _total(budget: Array) -> Array:
+    return xp.where(budget == AUTOMATIC, MAX_STEPS, budget)
+
+
+def is_spent(step: Array, budget: Array) -> Array:
+    return step >= _total(budget)
+
+
 def next_window(step: Any, wanted: Any, budget: Array, records: int) -> Window:
     """Fit a window into the budget, whose last sixth is kept to settle the step size.
 
     Its length is zero when the budget is spent.
     """
-    total = xp.where(budget == AUTOMATIC, MAX_STEPS, budget)
+    total = _total(budget)
     left, reserve = total - step, total // 6
     length = xp.where(left - reserve < 2 * wanted, left - reserve, wanted)
     length = xp.maximum(xp.where(left <= reserve, left, length), 0)

@@ -12,8 +12,10 @@ from gaul_jax.adaptation.review import Review
 # h = ε cos θ and √(2ah) = ε sin θ. More adjustment and friction damp the fall from a far start.
 _SEARCH_ANGLE, _ANGLE = 0.45, 0.2
 _SEARCH_FRICTION, _FRICTION = 1.5, 0.65
-_RETRY_ERROR, _HARD_RETRY_ERROR = 6.0, 1.0
-_UNDONE = 0.0015  # of unadjusted steps
+_RETRY_ERROR, _HARD_RETRY_ERROR = 6.0, 2.0
+_FUNNEL_SPREAD, _MAX_SPREAD = 1.5, 9.0
+_DAMPING, _MAX_INTEGRATION_STEPS = 0.45, 4  # γ times a proposal's length, where there are several
+_UNDONE, _RETRIED = 0.0015, 0.015  # of unadjusted steps
 
 
 def _step(epsilon: Any, angle: Any) -> dict[str, Array]:
@@ -30,8 +32,15 @@ def first_settings(gradients: Array, metropolis: bool) -> Settings:
         inverse_mass_matrix=diagonal_metric(xp.exp(-xp.maximum(log_size, -20) / 2)),
         friction=xp.array(_SEARCH_FRICTION),
         retries=xp.array(0),
+        num_integration_steps=xp.array(1),
         max_energy_error=xp.array(_RETRY_ERROR if metropolis else 10 + dim**0.5),
     )
+
+
+def _outlying_error(settings: Settings, seen: Review) -> Array:
+    """A retry biases the draws less than an undone step does, so it can be called on sooner."""
+    typical = seen.rates.error
+    return xp.where(settings.retries > 0, xp.maximum(1.5, 5 * typical), xp.maximum(4, 10 * typical))
 
 
 def next_settings(
@@ -45,17 +54,18 @@ def next_settings(
     done: Array,
     is_hard: Array,
 ) -> Settings:
-    """All but `retries`."""
+    """`old` already has the next `retries`."""
     pooled = xp.sqrt(old.step_size**2 + 2 * old.gradient_weight * old.step_size)
     pooled *= xp.exp(xp.mean(chains.log_multiplier))
     if metropolis:
         on_gaussian = 1.5 * chains.positions.shape[2] ** (-1 / 6)
         max_error = xp.where(is_hard, _HARD_RETRY_ERROR, _RETRY_ERROR)
     else:
-        # Undone steps are too rare to steer by. Their rate goes roughly as ε⁴.
-        pooled *= xp.clip((_UNDONE / seen.rates.divergent) ** 0.25, 0.6, 1)
-        on_gaussian, outlying = 1.0, xp.maximum(4, 10 * seen.rates.error)
-        max_error = xp.where(was_searching, old.max_energy_error, outlying)
+        # Undone and retried steps are too rare to steer by. Their rates go roughly as ε⁴.
+        room = xp.minimum(_UNDONE / seen.rates.divergent, _RETRIED / seen.rates.unstable)
+        pooled *= xp.clip(room**0.25, 0.6, 1)
+        on_gaussian = 1.0
+        max_error = xp.where(was_searching, old.max_energy_error, _outlying_error(old, seen))
 
     # The step was tuned for the old metric, and is only good for one like it. So a very different
     # metric gets a guess, or is not taken if no window is left to correct that.
@@ -66,9 +76,16 @@ def next_settings(
     # Chains that could not move say nothing of the metric, so it takes over their change of step.
     factor = xp.where(searching & ~seen.has_moved, pooled / epsilon, 1)
     metric = seen.metric._replace(sigma=seen.metric.sigma * factor)
+    # Only friction changes the energy, so a target whose energy varies more needs more of it.
+    friction = _FRICTION * xp.clip(seen.spread, 1, _MAX_SPREAD) ** 0.5 / xp.clip(seen.width, 1, 1e3)
+    repeats = xp.clip(xp.floor(_DAMPING / (friction * epsilon)), 1, _MAX_INTEGRATION_STEPS)
+    # In a funnel, longer proposals meet the neck more often than they save a reversal.
+    is_ridge = metropolis & is_hard & ~searching & (seen.spread < _FUNNEL_SPREAD)
+    repeats = xp.where(is_ridge, repeats, 1).astype(xp.int32)
     return old._replace(
+        num_integration_steps=xp.where(done, old.num_integration_steps, repeats),
         **_step(epsilon, xp.where(searching, _SEARCH_ANGLE, _ANGLE)),
         inverse_mass_matrix=select(keeps_metric, old.inverse_mass_matrix, metric),
-        friction=xp.where(searching, _SEARCH_FRICTION, _FRICTION / xp.clip(seen.width, 1, 1e3)),
+        friction=xp.where(searching, _SEARCH_FRICTION, friction),
         max_energy_error=max_error,
     )

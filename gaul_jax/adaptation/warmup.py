@@ -14,17 +14,17 @@ from jax import Array
 from gaul_jax.adaptation import restart, schedule, tuning
 from gaul_jax.adaptation.arrays import xp
 from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Window
-from gaul_jax.adaptation.retries import next_retries
+from gaul_jax.adaptation.retries import adjusted_retries, unadjusted_retries
 from gaul_jax.adaptation.review import review
 from gaul_jax.adaptation.start import is_usable
 from gaul_jax.adaptation.step_size import Steering, steering
 
 SEARCH, FIRST_SETTLE, SETTLE, DONE = range(4)
-MAX_STEPS_PER_DRAW = 256
 
 # Each pair is for a Gaussian, and then what the worst misfit adds.
 _POINTS, _MORE_POINTS = 30, 220  # independent ones, in the last window
 _THINNING, _MORE_THINNING = 1.2, 0.3  # steps per draw, over the lag
+_MAX_TAILS, _MAX_THINNING = 2, 256
 _MEMORY = 0.75  # a window may miss the slow part of a posterior that an earlier one visited
 _HARD_LAG = 10  # beyond it, longer steps with more retries are the better bargain
 
@@ -99,37 +99,44 @@ def close_window(chains: Chains, plan: Plan, ensemble: Ensemble) -> tuple[Chains
     replaced = seen.is_negligible & xp.where(was_searching, out_of_time, seen.is_at_rest)
     replaced |= is_stranded
 
-    lag, difficulty = xp.maximum(seen.lag, _MEMORY * plan.lag), xp.minimum(4 * seen.misfit, 1)
+    repeats = old.num_integration_steps
+    lag = xp.maximum(seen.lag * repeats, _MEMORY * plan.lag)  # in integration steps
+    difficulty = xp.minimum(4 * seen.misfit, 1)
     more_points = _MORE_POINTS if ensemble.metropolis else _MORE_POINTS / 3  # no retries to tune
     needed = lag * xp.maximum((_POINTS + more_points * difficulty) / count, 8)
     is_still = seen.is_still & (is_at_rest | (length > 200)) & ~xp.any(replaced)
     awaits_retries = ensemble.metropolis & (old.retries == 0) & (seen.rates.divergent > 0)
-    is_settled = ~was_searching & is_still & (length >= needed) & ~awaits_retries
-    first = xp.where(
-        searching, schedule.search_length(count, dim), schedule.first_length(count, dim)
-    )
-    wanted = xp.where(
-        was_searching | searching, first, schedule.longer(length, needed, seen.is_moving)
-    )
-    window = schedule.next_window(step, wanted, plan.budget, records)
-    done = (window.length == 0) | ((plan.budget == schedule.AUTOMATIC) & is_settled)
+    is_settled = ~was_searching & is_still & (length * repeats >= needed) & ~awaits_retries
+    done = schedule.is_spent(step, plan.budget) | ((plan.budget == schedule.AUTOMATIC) & is_settled)
 
     is_batched = ensemble.layout.block_size > 1
-    retries = next_retries(old.retries, seen, count * length.astype(dtype), is_batched)
-    retries = xp.where(ensemble.metropolis & ((plan.phase == SETTLE) | done), retries, old.retries)
+    if ensemble.metropolis:
+        retries = adjusted_retries(old, seen, count * length.astype(dtype), is_batched)
+        retries = xp.where((plan.phase == SETTLE) | done, retries, old.retries)
+    else:
+        retries = unadjusted_retries(seen, searching, is_batched)
+    retries = xp.where(done, xp.maximum(retries, 0), retries)
     is_hard = (retries > 0) & (seen.rates.rescued > 0) & (lag > _HARD_LAG) & (not is_batched)
     stage = {"was_searching": was_searching, "searching": searching, "done": done}
     settings = tuning.next_settings(
-        chains, old, seen, ensemble.metropolis, **stage, is_hard=is_hard
+        chains, old._replace(retries=retries), seen, ensemble.metropolis, **stage, is_hard=is_hard
     )
-    thinning = xp.nan_to_num(xp.ceil(lag * (_THINNING + _MORE_THINNING * difficulty)))
+    first = xp.where(
+        searching, schedule.search_length(count, dim), schedule.first_length(count, dim)
+    )
+    longer = schedule.longer(length * repeats, needed, seen.is_moving)
+    wanted = xp.where(was_searching | searching, first, longer // settings.num_integration_steps)
+    window = schedule.next_window(step, wanted, plan.budget, records)
+    # A funnel's rare visits to its neck take longer than the lag shows.
+    tails = xp.where(is_hard & ensemble.metropolis, xp.clip(seen.spread, 1, _MAX_TAILS), 1)
+    thinning = xp.minimum(tails * lag * (_THINNING + _MORE_THINNING * difficulty), _MAX_THINNING)
     plan = Plan(
         phase=xp.select([done, searching, was_searching], [DONE, SEARCH, FIRST_SETTLE], SETTLE),
         window=window,
-        settings=settings._replace(retries=xp.where(done, xp.maximum(retries, 0), retries)),
+        settings=settings,
         steering=steering(searching, is_hard, ensemble.metropolis),
         lag=xp.where((plan.phase == SETTLE) & seen.is_steady & ~seen.is_cold, lag, 0),
-        steps_per_draw=xp.clip(thinning, 1, MAX_STEPS_PER_DRAW).astype(xp.int32),
+        steps_per_draw=xp.maximum(xp.nan_to_num(xp.ceil(thinning / repeats)), 1).astype(xp.int32),
         budget=plan.budget,
         windows=windows,
         is_settled=is_settled,

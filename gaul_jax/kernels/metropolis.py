@@ -12,7 +12,9 @@ from gaul_jax.core.metric import as_metric
 from gaul_jax.core.positions import as_floats, evaluate, flatten, unflatten, working_dtype
 from gaul_jax.core.types import Key, LogDensityFn, PyTree, Scalar
 from gaul_jax.kernels import base, splitting
-from gaul_jax.kernels.retries import MAX_RETRIES, RETRY_ERROR, Point, try_once, try_with_retries
+from gaul_jax.kernels.retries import RETRY_ERROR, Point, check_retries, try_once, try_with_retries
+
+_MAX_INTEGRATION_STEPS = 1024  # times 4⁸ retries still fits an int32
 
 
 class MetropolisState(NamedTuple):
@@ -36,7 +38,7 @@ class MetropolisInfo(NamedTuple):
         is_accepted: Whether the chain moved.
         is_divergent: The last try, too, had an energy error that was huge or not finite.
         is_outside: The last try left the support. Such a step is also divergent.
-        num_gradients: One, unless the step was retried.
+        num_gradients: `num_integration_steps`, unless the step was retried or given up.
     """
 
     acceptance_rate: Array
@@ -72,6 +74,13 @@ def _mark_failure(energy: Array, logdensity: Array) -> Array:
     return jnp.where(jnp.isfinite(energy), energy, failure.astype(energy.dtype))
 
 
+def _check_length(steps: int | Array) -> bool:
+    """Whether there may be more than one."""
+    if concrete(steps) is None:
+        return True
+    return check_count("num_integration_steps", steps, 1, _MAX_INTEGRATION_STEPS) > 1
+
+
 @base.blackjax_kernel(init)
 def gaul_metropolis(
     logdensity_fn: LogDensityFn,
@@ -83,6 +92,7 @@ def gaul_metropolis(
     jitter: Scalar = 0.2,
     retries: int | Array = 0,
     max_energy_error: Scalar = RETRY_ERROR,
+    num_integration_steps: int | Array = 1,
 ) -> SamplingAlgorithm:
     """GAUL with a Metropolis correction: exact at any step size. One gradient a step.
 
@@ -104,6 +114,9 @@ def gaul_metropolis(
             every chain pays for the one that needs most.
         max_energy_error: A rejected step with a smaller error than this is not retried, since an
             ordinary rejection costs less.
+        num_integration_steps: How many times a proposal repeats B A A B, at a gradient each. O then
+            covers as many times h. A few help a chain along a curved ridge, where single steps
+            are often turned back.
 
     Returns:
         A BlackJAX `SamplingAlgorithm`. Its info has `acceptance_rate`, `energy_error`,
@@ -120,7 +133,7 @@ def gaul_metropolis(
     base.check_dynamics(step_size, gradient_weight, friction)
     check_range("jitter", jitter, 0, 1, include_low=True)
     check_positive("max_energy_error", max_energy_error)
-    may_retry = concrete(retries) is None or check_count("retries", retries, 0, MAX_RETRIES) > 0
+    needs_loop = check_retries(retries) | _check_length(num_integration_steps)
     metric = as_metric(inverse_mass_matrix)
 
     def move(state: MetropolisState, noise: base.Noise) -> tuple[MetropolisState, MetropolisInfo]:
@@ -130,8 +143,9 @@ def gaul_metropolis(
         epsilon = jnp.sqrt(h**2 + delta**2)
         length = epsilon * (1 + spread * lax.erf(noise[0][-1] * 0.5**0.5))
 
-        p, q = splitting.refresh(p, (noise[0][:-1], noise[1][:-1]), h, gamma)
-        u = jnp.mod(state.slice + 1 + jnp.minimum(gamma * h / 4, 0.45), 2) - 1
+        duration = h * base.cast_like(p, num_integration_steps)[0]
+        p, q = splitting.refresh(p, (noise[0][:-1], noise[1][:-1]), duration, gamma)
+        u = jnp.mod(state.slice + 1 + jnp.minimum(gamma * duration / 4, 0.45), 2) - 1
 
         # B A A B is a leapfrog step of length ε for this mix of p and q, and leaves the rest alone.
         velocity = (h * p + delta * q) / epsilon
@@ -153,9 +167,10 @@ def gaul_metropolis(
         evaluated = state.logdensity, state.logdensity_grad
         start = Point(state.position, velocity, force, *evaluated, jnp.zeros_like(u))
         ceiling = -jnp.log(jnp.maximum(jnp.abs(u), jnp.finfo(u.dtype).eps))
-        if may_retry:
-            levels, limit = jnp.asarray(retries, jnp.int32), jnp.asarray(max_energy_error, p.dtype)
-            outcome = try_with_retries(leapfrog, start, ceiling, levels, limit)
+        if needs_loop:
+            counts = (jnp.asarray(count, jnp.int32) for count in (num_integration_steps, retries))
+            limit = jnp.asarray(max_energy_error, p.dtype)
+            outcome = try_with_retries(leapfrog, start, ceiling, *counts, max_error=limit)
         else:
             outcome = try_once(leapfrog, start, ceiling)
 

@@ -1,8 +1,8 @@
 """Delayed rejection, for targets whose curvature varies.
 
-Level k covers the same time as the first try in 4ᵏ steps, each a quarter as long as the level
-before. A level that misses the slice by a large energy error passes on to the next. The first
-level to land in the slice is accepted if every earlier level, tried backwards from there, would
+Level k covers the same time as the first try in 4ᵏ times as many steps, each as much shorter.
+A level that misses the slice by a large energy error passes on to the next. The first level to
+land in the slice is accepted if every earlier level, tried backwards from there, would
 also have passed on. The map is then its own inverse, so the target stays exact. After Turok, Modi
 and Carpenter (2024), with Neal's (2020) slice variable in place of their acceptance ratios.
 """
@@ -13,11 +13,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gaul_jax.core.checks import check_count, concrete
 from gaul_jax.core.types import PyTree, Vector
 from gaul_jax.kernels.base import divergence_threshold, select
 
 MAX_RETRIES = 8
 RETRY_ERROR = 3.0
+
+
+def check_retries(retries: int | Array) -> bool:
+    """Whether there may be any."""
+    return concrete(retries) is None or check_count("retries", retries, 0, MAX_RETRIES) > 0
 
 
 class Point(NamedTuple):
@@ -65,10 +71,11 @@ def try_with_retries(
     leapfrog: Callable[[Point, Array], Point],
     start: Point,
     ceiling: Array,
+    first_length: Array,
     retries: Array,
     max_error: Array,
 ) -> Outcome:
-    """Search for a point with energy below `ceiling`.
+    """Search for a point with energy below `ceiling`. The first try takes `first_length` steps.
 
     One flat loop with a gradient a turn, so the model is compiled once, and chains under `vmap`
     wait only for the one that needs most gradients.
@@ -76,12 +83,12 @@ def try_with_retries(
     blow_up = divergence_threshold(start.velocity.size)
 
     def turn(s: _Search) -> _Search:
-        length = jnp.left_shift(jnp.int32(1), 2 * s.level)
-        point = leapfrog(s.point, 1 / length.astype(ceiling.dtype))
+        parts = jnp.left_shift(jnp.int32(1), 2 * s.level)
+        point, length = leapfrog(s.point, 1 / parts.astype(ceiling.dtype)), first_length * parts
         low = jnp.minimum(s.energy_range[0], point.energy)
         high = jnp.maximum(s.energy_range[1], point.energy)
         # The range of a path is the same backwards, so giving up on it keeps reversibility.
-        abandoned = (s.level > 0) & ~(high - low <= blow_up)
+        abandoned = (length > 1) & ~(high - low <= blow_up)
         ended = abandoned | (s.substeps + 1 == length)
         inside = ended & ~abandoned & (point.energy < ceiling)
         # Shorter steps would only meet the edge of the support again.
@@ -96,7 +103,7 @@ def try_with_retries(
         is_accepted = (found | passes_on) & (level == found_level)
         exhausted = forwards & passes_on & (s.level >= retries)
         origin = select(found, point.reversed(), s.origin)
-        last_energy = jnp.where(abandoned & ~at_edge, high - low, point.energy)
+        last_energy = jnp.where(abandoned & ~jnp.isposinf(point.energy), high - low, point.energy)
         return _Search(
             origin=origin,
             point=select(ended, origin, point),
@@ -106,7 +113,7 @@ def try_with_retries(
             found_level=found_level,
             done=is_accepted | exhausted | (ended & ~found & ~passes_on),
             is_accepted=is_accepted,
-            first_energy=jnp.where(s.num_gradients == 0, point.energy, s.first_energy),
+            first_energy=jnp.where(forwards & (s.level == 0), last_energy, s.first_energy),
             last_energy=jnp.where(forwards, last_energy, s.last_energy),
             num_gradients=s.num_gradients + 1,
         )

@@ -1,5 +1,6 @@
 """GAUL by splitting: B A O A B on two momenta that share one gradient."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,8 @@ from gaul_jax.core.metric import as_metric
 from gaul_jax.core.positions import as_floats, evaluate, flatten, unflatten
 from gaul_jax.core.types import Key, LogDensityFn, PyTree, Scalar
 from gaul_jax.kernels import base
+from gaul_jax.kernels.retries import check_retries
+from gaul_jax.kernels.subdivision import subdivide
 
 
 class GAULState(NamedTuple):
@@ -23,6 +26,15 @@ class GAULState(NamedTuple):
     logdensity: Array
     logdensity_grad: PyTree
     has_momentum: Array
+
+
+class RetriedInfo(NamedTuple):
+    """What a step with `retries` reports. The energy error is that of the first try."""
+
+    acceptance_rate: Array
+    energy_error: Array
+    is_divergent: Array
+    num_gradients: Array
 
 
 def init(position: PyTree, logdensity_fn: LogDensityFn, rng_key: Key | None = None) -> GAULState:
@@ -66,6 +78,7 @@ def gaul(
     gradient_weight: Scalar,
     friction: Scalar,
     max_energy_error: Scalar | None = None,
+    retries: int | Array | None = None,
 ) -> SamplingAlgorithm:
     """Unadjusted GAUL, by the splitting B A O A B. One gradient a step.
 
@@ -89,10 +102,13 @@ def gaul(
         max_energy_error: If given, a step with a larger energy error is undone and flagged as
             divergent, and the momenta are drawn afresh. The chain then avoids regions that are too
             stiff for its step, instead of being thrown out of them.
+        retries: If given, from 0 to 8. A step whose energy error is beyond ±`max_energy_error` is
+            taken again in 4, 16, 64, … parts, and undone only if this many retries all fail. The
+            chain can then enter a stiff region. Under `vmap`, every chain pays for any retry.
 
     Returns:
         A BlackJAX `SamplingAlgorithm`. Its info has `acceptance_rate`, `energy_error` and
-            `is_divergent`.
+            `is_divergent`; and with `retries` also `num_gradients`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, gaul_jax as gj
@@ -104,17 +120,19 @@ def gaul(
     base.check_dynamics(step_size, gradient_weight, friction)
     if max_energy_error is not None:
         check_positive("max_energy_error", max_energy_error)
+    if retries is not None:
+        check_retries(retries)
+        if max_energy_error is None:
+            raise ValueError("retries needs a max_energy_error, above which a step is retried")
     metric = as_metric(inverse_mass_matrix)
 
-    def move(state: GAULState, noise: base.Noise) -> tuple[GAULState, base.UnadjustedInfo]:
+    def advance(state: GAULState, h: Array, delta: Array, stir: Callable) -> tuple[Any, Array]:
+        """B A O A B, with `stir` as O; and its energy error."""
         x, p, q = map(flatten, (state.position, state.momentum, state.adjustment_momentum))
-        h, a, gamma = base.cast_like(x, step_size, gradient_weight, friction)
-        delta = adjustment_step(h, a)
-
         force = metric.force(flatten(state.logdensity_grad))
         p, q = kick(p, q, force, h, delta)
         displacement = drift(p, q, h, delta)
-        p, q = refresh(p, noise, h, gamma)
+        p, q = stir(p, q)
         displacement += drift(p, q, h, delta)
         position = unflatten(x + metric.displacement(displacement), state.position)
         logdensity, gradient = evaluate(logdensity_fn, position)
@@ -127,13 +145,35 @@ def gaul(
         kinetic = jnp.sum(work + (h**2 + delta**2) / 8 * (new_force**2 - force**2))
         error = (state.logdensity - logdensity).astype(x.dtype) + kinetic
         momenta = unflatten(new_p, position), unflatten(new_q, position)
-        new_state = GAULState(position, *momenta, logdensity, gradient, state.has_momentum)
-        info = base.unadjusted_info(error, x.size)
+        return GAULState(position, *momenta, logdensity, gradient, state.has_momentum), error
+
+    def move(state: GAULState, noise: base.Noise) -> tuple[GAULState, Any]:
+        h, a, gamma = base.cast_like(noise[0], step_size, gradient_weight, friction)
+        delta = adjustment_step(h, a)
+
+        def substep(state: GAULState, fraction: Scalar, is_first: Any) -> tuple[GAULState, Array]:
+            def stir(p: Array, q: Array) -> tuple[Array, Array]:
+                return base.select(is_first, refresh(p, noise, h, gamma), (p, q))
+
+            return advance(state, fraction * h, fraction * delta, stir)
+
         if max_energy_error is None:
-            return new_state, info
-        is_undone = info.is_divergent | (error > base.cast_like(x, max_energy_error)[0])
-        p, q = (unflatten(z, position) for z in noise)
+            new_state, error = substep(state, 1, True)
+            return new_state, base.unadjusted_info(error, noise[0].size)
+
+        limit = base.cast_like(h, max_energy_error)[0]
+        if retries is None:
+            new_state, error = substep(state, 1, True)
+            last_error = error
+        else:
+            levels = jnp.asarray(retries, jnp.int32)
+            new_state, error, last_error, gradients = subdivide(substep, state, levels, limit)
+        blows_up = base.unadjusted_info(last_error, noise[0].size).is_divergent
+        is_undone = blows_up | (last_error > limit)
+        p, q = (unflatten(z, state.position) for z in noise)
         undone = state._replace(momentum=p, adjustment_momentum=q)
-        return base.select(is_undone, undone, new_state), info._replace(is_divergent=is_undone)
+        info = base.UnadjustedInfo(base.acceptance_rate(error), error, is_undone)
+        new_state = base.select(is_undone, undone, new_state)
+        return new_state, info if retries is None else RetriedInfo(*info, gradients)
 
     return base.as_algorithm(init, logdensity_fn, base.Step(move, draw_momentum))

@@ -19,7 +19,8 @@ class Result:
     Attributes:
         draws: A pytree like the initial position. Its leaves are NumPy arrays (chain, draw, ...).
         parameters: The keyword arguments of `gaul_metropolis`, or of `gaul` without the Metropolis
-            correction, that made the draws.
+            correction, that made the draws. The former's `num_integration_steps` and the latter's
+            `retries` are there only if they were used.
         steps_per_draw: The kernel's steps from one draw to the next.
         warmup_steps: The steps that each chain took in warm-up.
         warmup_gradients: Every evaluation of the log-density before the draws, over all chains.
@@ -36,6 +37,9 @@ class Result:
             name: value if isinstance(value, tuple) else value.item()
             for name, value in record.settings.for_kernel(record.metropolis).items()
         }
+        optional, unused = ("num_integration_steps", 1) if record.metropolis else ("retries", 0)
+        if self.parameters[optional] == unused:
+            del self.parameters[optional]
         self.steps_per_draw: int = record.steps_per_draw
         self.warmup_steps: int = record.warmup_steps
         self.warmup_gradients: int = record.warmup_gradients

@@ -19,7 +19,7 @@ from gaul_jax.kernels.splitting import GAULState
 from gaul_jax.sampling import structure
 from gaul_jax.sampling.record import Draws, Record
 
-FORMAT, VERSION = "gaul-jax", 1
+FORMAT, VERSION = "gaul-jax", 2
 _HEADER_FIELDS = {
     "metropolis": bool,
     "model_digest": str,
@@ -86,7 +86,7 @@ def read(path: str | os.PathLike, like: PyTree) -> tuple[Record, list[str] | Non
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 header = _header(archive)
                 version = header.get("version") if header.get("format") == FORMAT else None
-                record = _record(archive, header) if version == VERSION else None
+                record = _record(archive, header) if version in (1, VERSION) else None
         except _DAMAGE as error:
             raise ValueError(f"{path} is cut off (truncated) or corrupt: {error}") from error
     if record is None and isinstance(version, int) and version > VERSION:
@@ -114,11 +114,13 @@ def _record(archive: Any, header: dict[str, Any]) -> Record:
         stored = {name: archive[f"{prefix}/{name}"] for name in kind._fields if name not in known}
         return kind(**stored, **known)
 
+    # Version 1 differs only in this: every proposal was a single step.
+    known = {"num_integration_steps": np.array(1, np.int32)} if header["version"] == 1 else {}
     metric = group(LowRankInverseMassMatrix, "metric")
     record = Record(
         template=structure.decode(header["position"]),
         seed=archive["seed"],
-        settings=group(Settings, "settings", inverse_mass_matrix=metric),
+        settings=group(Settings, "settings", inverse_mass_matrix=metric, **known),
         state=group(MetropolisState if header["metropolis"] else GAULState, "state"),
         draws=group(Draws, "draws"),
         **{name: kind(header[name]) for name, kind in _HEADER_FIELDS.items()},

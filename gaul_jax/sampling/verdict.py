@@ -15,6 +15,7 @@ _R_HAT = 1.01
 _FALSE_ALARM = 0.002  # the chance that a healthy run fails an R-hat limit, over all its series
 _SLOWEST_HEALTHY = 6  # draws per effective draw
 _UNDONE = 0.004  # of unadjusted steps; fewer bias the draws no more than the step size does
+_RETRIED = 1.4  # gradients for an unadjusted step; beyond it, errors near 0.1 sd were seen
 _RUNAWAY = 1e10
 _COARSE, _SUSPECT = 0.1, 0.002  # rounding, against the posterior's own scale
 _MORE_DRAWS = "Take more draws with gaul_jax.resume"
@@ -29,7 +30,7 @@ def judge(record: Record, found: Diagnostics) -> list[str]:
     """`found` has a series for each parameter, and then one for the log-density."""
     with np.errstate(all="ignore"):
         mixing = [*_disagreement(record, found), *_few_effective_draws(record, found)]
-        problems = [*_divergences(record), *_stuck(record), *mixing]
+        problems = [*_divergences(record), *_unadjusted_retries(record), *_stuck(record), *mixing]
         causes = [*_improper(record, found), *_short_warmup(record)] if mixing else []
         return [*_precision(record, bool(problems)), *causes, *problems]
 
@@ -122,6 +123,18 @@ def _divergences(record: Record) -> Iterator[str]:
             f"{count:,} of {steps:,} steps left the support or were divergent, typically where "
             f"{_most_unusual(record, draws.boundary_hits > 0)}. Without the Metropolis correction "
             "a boundary biases the draws. Use metropolis=True, or transform the parameter."
+        )
+
+
+def _unadjusted_retries(record: Record) -> Iterator[str]:
+    if record.metropolis or record.num_draws == 0:
+        return
+    cost = record.draws.gradients / record.steps_per_draw
+    if cost.mean() > _RETRIED:
+        yield (
+            f"Unstable steps were retried at a cost of {cost.mean():.1f} gradients a step, "
+            f"typically where {_most_unusual(record, cost >= np.quantile(cost, 0.99))}. Without "
+            "the Metropolis correction, so many retries bias the draws. Use metropolis=True."
         )
 
 

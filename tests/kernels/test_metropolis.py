@@ -83,21 +83,21 @@ class Funnel:
 TARGETS = [Skewed, TwoModes, Walled, Funnel]
 
 
-def algorithm_for(target_index, step_size, retries):
+def algorithm_for(target_index, step_size, **options):
     def logdensity(x):
         return lax.switch(target_index, [target.logdensity for target in TARGETS], x)
 
-    return gj.gaul_metropolis(
-        logdensity, step_size, gradient_weight=0.2, friction=0.6, retries=retries
-    )
+    return gj.gaul_metropolis(logdensity, step_size, gradient_weight=0.2, friction=0.6, **options)
 
 
-@functools.partial(jax.jit, static_argnames=("retries", "steps"))
-def advance(key, start, target_index, step_size, *, retries, steps=30):
+@functools.partial(jax.jit, static_argnames=("retries", "length"))
+def advance(key, start, target_index, step_size, *, retries, length=1):
     """The final states, and the info of one more step. One program serves every target."""
-    algorithm = algorithm_for(target_index, step_size, retries)
+    algorithm = algorithm_for(
+        target_index, step_size, retries=retries, num_integration_steps=length
+    )
     run_key, step_key = jax.random.split(key)
-    states, _ = gj.run(run_key, algorithm, start, steps)
+    states, _ = gj.run(run_key, algorithm, start, 30)
     _, info = jax.vmap(algorithm.step)(jax.random.split(step_key, len(start)), states)
     return states, info
 
@@ -106,19 +106,18 @@ def exact_start(target, count=PARTICLES):
     return target.draw(np.random.default_rng(0), count).astype(np.float32)
 
 
-@pytest.mark.parametrize("retries", [0, 2])
+@pytest.mark.parametrize(("retries", "length"), [(0, 1), (2, 1), (1, 3)])
 @pytest.mark.parametrize("target", TARGETS)
-def test_large_steps_leave_the_target_unchanged(target, retries):
-    start = exact_start(target)
-    states, info = advance(
-        jax.random.key(1), start, TARGETS.index(target), target.step_size, retries=retries
-    )
+def test_large_steps_leave_the_target_unchanged(target, retries, length):
+    start, index, step_size = exact_start(target), TARGETS.index(target), target.step_size
+    options = {"retries": retries, "length": length}
+    states, info = advance(jax.random.key(1), start, index, step_size / length**0.5, **options)
 
     # Otherwise there would be nothing to get wrong.
     assert 0.2 < info.acceptance_rate.mean() < 0.8
     assert np.mean(states.position != start) > 0.8
     if retries:
-        assert np.mean(info.is_accepted & (info.num_gradients > 1)) > 0.01
+        assert np.mean(info.is_accepted & (info.num_gradients > length)) > 0.01
 
     uniforms = np.column_stack(
         [
@@ -171,10 +170,12 @@ def test_retries_free_the_particles_that_the_neck_of_a_funnel_holds():
     assert moved[2] > 3 * moved[0]
 
 
-def test_a_step_with_retries_is_its_own_inverse(x64):
+@pytest.mark.parametrize("length", [1, 2])
+def test_a_step_with_retries_is_its_own_inverse(x64, length):
     # Without friction, jitter or q, a step is a map. Exactness needs it to be reversible.
+    options = {"jitter": 0.0, "retries": 3, "num_integration_steps": length}
     algorithm = gj.gaul_metropolis(
-        Funnel.logdensity, 1.0, gradient_weight=0.0, friction=1e-30, jitter=0.0, retries=3
+        Funnel.logdensity, 1.0, gradient_weight=0.0, friction=1e-30, **options
     )
 
     def reverse_after_step(state):
@@ -189,7 +190,9 @@ def test_a_step_with_retries_is_its_own_inverse(x64):
     back, _ = step(there)
 
     costs = np.asarray(info.num_gradients[info.is_accepted])
-    assert np.histogram(costs, [1, 4, 16, 64, 256])[0].all(), "some level was never accepted"
+    assert np.histogram(costs / length, [1, 4, 16, 64, 256])[0].all(), (
+        "some level was never accepted"
+    )
     chex.assert_trees_all_close(back, states, rtol=1e-5, atol=1e-7)
 
 
@@ -201,17 +204,27 @@ def test_num_gradients_equals_a_count_made_from_outside():
         return Funnel.logdensity(x)
 
     @jax.jit
-    def chain(retries):
-        algorithm = gj.gaul_metropolis(
-            counted, 1.5, gradient_weight=0.2, friction=0.6, retries=retries
-        )
+    def chain(**options):
+        algorithm = gj.gaul_metropolis(counted, 1.5, gradient_weight=0.2, friction=0.6, **options)
         state = algorithm.init(jnp.array([-3.0, 0.1]))
         keys = jax.random.split(jax.random.key(0), 60)
         return lax.scan(lambda state, key: algorithm.step(key, state), state, keys)[1]
 
-    for retries in (0, 1, 3):
+    for retries, length in (0, 1), (1, 1), (3, 1), (0, 3), (2, 3):
         calls.clear()
-        gradients = np.asarray(chain(retries).num_gradients)
+        gradients = np.asarray(chain(retries=retries, num_integration_steps=length).num_gradients)
         jax.effects_barrier()
         assert len(calls) == 1 + gradients.sum()
-        assert (gradients.max() > 1) == (retries > 0)
+        assert (gradients.max() > length) == (retries > 0)
+
+
+def test_integration_steps_follow_an_oscillator(x64):
+    # With a = 0 and no friction, 100 steps of 0.01 turn (x, p) by one radian.
+    options = {"gradient_weight": 0.0, "friction": 1e-30, "jitter": 0.0}
+    algorithm = gj.gaul_metropolis(
+        lambda x: -(x**2) / 2, 0.01, num_integration_steps=100, **options
+    )
+    state = algorithm.init(1.0, jax.random.key(0))._replace(momentum=jnp.array(0.0))
+    state, info = algorithm.step(jax.random.key(1), state)
+    assert info.num_gradients == 100
+    np.testing.assert_allclose([state.position, state.momentum], [np.cos(1), -np.sin(1)], 1e-4)

@@ -131,13 +131,23 @@ def test_a_funnel_is_right_at_length_and_right_or_warns_by_default():
 @quiet
 def test_a_funnel_without_metropolis_warns():
     result = sample(gj.targets.funnel(10).logdensity, np.zeros(10), metropolis=False)
-    assert result.warnings
+    assert "metropolis=True" in messages(result)
     assert np.isfinite(result.draws).all()
 
 
-def test_an_easy_target_pays_nothing_for_retries():
-    result = sample_normal()
-    assert result.parameters["retries"] == 0
+def test_a_curved_ridge_gets_longer_proposals():
+    banana = gj.targets.banana()
+    result = sample(banana.logdensity, np.zeros(2))
+    exact = np.asarray(banana.sample(jax.random.key(1), 1_000_000), float)
+    assert result.parameters["num_integration_steps"] > 1
+    assert result.warnings == []
+    assert_moments(result.draws, exact.mean(axis=0), exact.var(axis=0))
+
+
+@pytest.mark.parametrize("metropolis", [True, False])
+def test_an_easy_target_pays_nothing_for_retries(metropolis):
+    result = sample_normal(metropolis=metropolis)
+    assert not result.parameters.get("retries")
     assert result.sampling_gradients == 4000 * result.steps_per_draw
 
 

@@ -12,7 +12,7 @@ import gaul_jax as gj
 from tests.processes import run_script
 from tests.sampling.common import NORMAL_ARGS, assert_moments, normal, quiet, sample_normal
 
-VERSION_1 = Path(__file__).with_name("version_1.npz")
+HERE = Path(__file__).parent
 
 
 @pytest.fixture
@@ -55,12 +55,13 @@ def test_everything_comes_back(tmp_path, metropolis):
 def test_numpy_alone_reads_the_file(saved):
     with np.load(saved, allow_pickle=False) as archive:
         arrays = dict(archive)
-    assert json.loads(str(arrays["header"]))["version"] == 1
+    assert json.loads(str(arrays["header"]))["version"] == 2
     np.testing.assert_array_equal(arrays["draws/position"], gj.load(saved).draws)
 
 
-def test_version_1_opens_and_resumes():
-    result = gj.load(VERSION_1)
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_version_opens_and_resumes(version):
+    result = gj.load(HERE / f"version_{version}.npz")
     assert result.draws["mu"].shape == (4, 10)
     assert result.draws["beta"][0].shape == (4, 10, 2)
     assert "effective sample size" in " ".join(result.warnings)
@@ -118,8 +119,8 @@ def rewrite(path, **arrays):
 
 
 def test_a_newer_file_is_named(saved):
-    rewrite(saved, header=json.dumps({"format": "gaul-jax", "version": 2}))
-    with pytest.raises(ValueError, match="version 2, from a newer"):
+    rewrite(saved, header=json.dumps({"format": "gaul-jax", "version": 3}))
+    with pytest.raises(ValueError, match="version 3, from a newer"):
         gj.load(saved)
 
 
