@@ -13,6 +13,7 @@ from experiments.benchmarks.measurements import (
     TARGETS,
     Row,
     append_row,
+    default_seeds,
     markdown,
     measure,
     read_rows,
@@ -96,7 +97,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--quick", action="store_true", help="four small targets")
     parser.add_argument("--targets", nargs="+", choices=TARGETS)
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, help="by default 3, or 15 on a noisy target")
     parser.add_argument("--keep", action="store_true", help="add to the rows already in --out")
     parser.add_argument("--out", type=Path, default=Path("results/gradients"))
     options = parser.parse_args(arguments)
@@ -105,8 +106,9 @@ def main(arguments: list[str] | None = None) -> None:
         path.unlink(missing_ok=True)
     for target in options.targets or (_QUICK_TARGETS if options.quick else TARGETS):
         posterior = TARGETS[target]()
+        count = options.seeds or (3 if options.quick else default_seeds(target))
         for sampler in options.samplers:
-            seeds = range(len(_select(read_rows(path), target, sampler)), options.seeds)
+            seeds = range(len(_select(read_rows(path), target, sampler)), count)
             if sampler == "blackjax_dense" and posterior.dim > _MAX_DENSE_DIM:
                 continue
             for row in measure(target, posterior, sampler, seeds):

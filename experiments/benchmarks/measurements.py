@@ -22,6 +22,11 @@ SIX: dict[str, Callable[[], Posterior]] = {
 TARGETS: dict[str, Callable[[], Posterior]] = {**SIX, **SYNTHETIC, **GYM}
 
 
+def default_seeds(target: str) -> int:
+    """Where rare visits to a tail set the ESS, every sampler's cost varies several times over."""
+    return 15 if target in ("garch", "banana", "brownian_motion") else 3
+
+
 class Row(NamedTuple):
     target: str
     sampler: str

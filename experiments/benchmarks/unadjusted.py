@@ -1,7 +1,8 @@
 """`metropolis=False` beside MCLMC: `python -m experiments.benchmarks.unadjusted`.
 
 The figure is the gradients, over all chains and with warm-up, after which the worst squared error
-of a second moment, over that moment's variance, stays below 0.01.
+of a second moment, over that moment's variance, stays below 0.01. A run of ours that warns never
+gets there.
 """
 
 import argparse
@@ -17,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 import gaul_jax as gj
-from experiments.benchmarks.measurements import markdown
+from experiments.benchmarks.measurements import default_seeds, markdown
 from experiments.posteriors.gym import GYM
 from experiments.posteriors.posterior import Posterior, Truth
 
@@ -48,8 +49,10 @@ def gaul(posterior: Posterior, chains: int, budget: int, seed: int) -> float:
         per_draw = chains * result.steps_per_draw
         more = max((budget - result.warmup_gradients) // per_draw, 1)
         result = gj.resume(result, posterior.logdensity, more, progress=False)
+    if result.warnings:
+        return np.inf
     squares = np.mean(posterior.quantities(result.draws) ** 2, axis=0)
-    gradients = result.warmup_gradients + per_draw * np.arange(1, len(squares) + 1)
+    gradients = result.warmup_gradients + np.cumsum(result.stats["gradients"].sum(axis=0))
     return gradients_to_threshold(posterior.truth, squares, gradients)
 
 
@@ -101,7 +104,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--targets", nargs="+", choices=GYM, default=list(GYM))
     parser.add_argument("--chains", type=int, default=4)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, help="by default 3, or 15 on a noisy target")
     options = parser.parse_args(arguments)
     rows = []
     for name in options.targets:
@@ -110,7 +113,8 @@ def main(arguments: list[str] | None = None) -> None:
             functools.partial(gaul, *setting),
             *(mclmc(*setting, n) for n in MCLMC_TUNING),
         ]
-        rows.append([name, f"{GRADIENTS[name] // 1000}", *(_cell(r, options.seeds) for r in runs)])
+        seeds = options.seeds or default_seeds(name)
+        rows.append([name, f"{GRADIENTS[name] // 1000}", *(_cell(run, seeds) for run in runs)])
     peers = [f"MCLMC, num_steps={steps:,}" for steps in MCLMC_TUNING]
     print(markdown(["target", "run length", "gaul_jax.sample", *peers], rows))
     print("\nThousands of gradients: median (least–most).")

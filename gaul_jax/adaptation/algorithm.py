@@ -78,7 +78,10 @@ def warmup(
             k: positions.unflatten(v, position) for k, v in kept._asdict().items() if k in vectors
         }
         info = WarmupInfo(plan.window.first_step, spent, plan.steps_per_draw, plan.is_settled)
-        return kept._replace(**trees), plan.settings.for_kernel(metropolis), info
+        parameters = plan.settings.for_kernel(metropolis)
+        if not metropolis:
+            del parameters["retries"]
+        return kept._replace(**trees), parameters, info
 
     def run(rng_key: Key, position: PyTree, num_steps: int | None = None) -> Any:
         budget = jnp.int32(schedule.budget("num_steps", num_steps))

@@ -38,6 +38,6 @@ def adjusted_retries(old: Settings, seen: Review, steps: Array, is_batched: bool
     return xp.where(retries > 0, later, xp.where(retries == 0, first, retries))
 
 
-def unadjusted_retries(seen: Review, searching: Array, is_batched: bool) -> Array:
+def unadjusted_retries(seen: Review, searching: Array, is_allowed: bool) -> Array:
     """None on a Gaussian, where the plain step is exact whatever its energy error."""
-    return xp.where(_is_curved(seen) & ~searching & (not is_batched), _FIRST_LEVELS, 0)
+    return xp.where(_is_curved(seen) & ~searching & is_allowed, _FIRST_LEVELS, 0)

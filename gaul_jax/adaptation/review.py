@@ -1,6 +1,6 @@
 """What one window's records say about the target and the chains."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 from jax import Array
@@ -19,7 +19,7 @@ class Review(NamedTuple):
     misfit: Array  # 0 for a Gaussian that the new metric whitens, up to 1
     rescaling: Array  # turns a step under the old metric into as long a one under the new
     width: Array  # the largest sd under the new metric
-    spread: Array  # the variance of the energy, over a Gaussian's
+    spread: Array  # of the energy
     lag: Array  # the steps that it takes to forget
     has_moved: Array
     is_cold: Array  # nearer the mode than the bulk is; in many dimensions, leaving it takes long
@@ -43,6 +43,11 @@ class Review(NamedTuple):
     @property
     def is_far_off(self) -> Array:
         return self.change > 2
+
+
+def energy_spread(logdensity_variance: Any, dim: int) -> Any:
+    """The variance of f + |p|²/2, over its value on a Gaussian."""
+    return 0.5 + logdensity_variance / dim
 
 
 def _mean(values: Array, mask: Bool[Array, " record"]) -> Array:
@@ -103,7 +108,7 @@ def review(
         width=mixing.widest_sd(
             x.reshape(-1, dim), g.reshape(-1, dim), count * filled.astype(dtype)
         ),
-        spread=0.5 + xp.mean(_mean(_centred(heights[:, :, None], used) ** 2, used)) / dim,
+        spread=energy_spread(xp.mean(_mean(_centred(heights[:, :, None], used) ** 2, used)), dim),
         lag=mixing.decorrelation_lag(series, used) * window.stride.astype(dtype),
         has_moved=xp.any(rows[0] != 0),
         is_at_rest=level - _mean(heights, early) < 2 + 2 * dim**0.5,

@@ -80,8 +80,14 @@ def begin(state: Any, budget: Array, metropolis: bool) -> tuple[Chains, Plan]:
     return Chains.around(state, records), _typed(plan, dtype)
 
 
-def close_window(chains: Chains, plan: Plan, ensemble: Ensemble) -> tuple[Chains, Plan]:
-    """Turn a finished window into the plan for the next, or for sampling."""
+def close_window(
+    chains: Chains, plan: Plan, ensemble: Ensemble, is_judged: bool = False
+) -> tuple[Chains, Plan]:
+    """Turn a finished window into the plan for the next, or for sampling.
+
+    Unadjusted steps are retried only if the draws will be judged. Elsewhere, divergences are all
+    that tells the user of a funnel.
+    """
     (count, records, dim), dtype = chains.positions.shape, chains.positions.dtype
     old, length, was_searching = plan.settings, plan.window.length, plan.phase == SEARCH
     with jax.default_matmul_precision("highest"):
@@ -114,7 +120,7 @@ def close_window(chains: Chains, plan: Plan, ensemble: Ensemble) -> tuple[Chains
         retries = adjusted_retries(old, seen, count * length.astype(dtype), is_batched)
         retries = xp.where((plan.phase == SETTLE) | done, retries, old.retries)
     else:
-        retries = unadjusted_retries(seen, searching, is_batched)
+        retries = unadjusted_retries(seen, searching, is_allowed=is_judged and not is_batched)
     retries = xp.where(done, xp.maximum(retries, 0), retries)
     is_hard = (retries > 0) & (seen.rates.rescued > 0) & (lag > _HARD_LAG) & (not is_batched)
     stage = {"was_searching": was_searching, "searching": searching, "done": done}

@@ -168,9 +168,9 @@ def gaul_metropolis(
         start = Point(state.position, velocity, force, *evaluated, jnp.zeros_like(u))
         ceiling = -jnp.log(jnp.maximum(jnp.abs(u), jnp.finfo(u.dtype).eps))
         if needs_loop:
-            counts = (jnp.asarray(count, jnp.int32) for count in (num_integration_steps, retries))
+            steps, levels = (jnp.asarray(n, jnp.int32) for n in (num_integration_steps, retries))
             limit = jnp.asarray(max_energy_error, p.dtype)
-            outcome = try_with_retries(leapfrog, start, ceiling, *counts, max_error=limit)
+            outcome = try_with_retries(leapfrog, start, ceiling, steps, levels, limit)
         else:
             outcome = try_once(leapfrog, start, ceiling)
 

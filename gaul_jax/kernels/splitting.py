@@ -151,7 +151,9 @@ def gaul(
         h, a, gamma = base.cast_like(noise[0], step_size, gradient_weight, friction)
         delta = adjustment_step(h, a)
 
-        def substep(state: GAULState, fraction: Scalar, is_first: Any) -> tuple[GAULState, Array]:
+        def substep(
+            state: GAULState, fraction: Array | int, is_first: Any
+        ) -> tuple[GAULState, Array]:
             def stir(p: Array, q: Array) -> tuple[Array, Array]:
                 return base.select(is_first, refresh(p, noise, h, gamma), (p, q))
 

@@ -110,7 +110,7 @@ def advance(
 def close(ensemble: Ensemble, _: None, running: Chains, plan: warmup.Plan) -> tuple[Chains, Any]:
     """The chains; then their next plan, and the gradients spent on each record."""
     spent = running.spent(plan.window)
-    running, plan = warmup.close_window(running, plan, ensemble)
+    running, plan = warmup.close_window(running, plan, ensemble, is_judged=True)
     return running, (plan, spent)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from gaul_jax.adaptation import schedule
+from gaul_jax.adaptation.review import energy_spread
 from gaul_jax.sampling.diagnostics import MIN_DRAWS, Diagnostics
 from gaul_jax.sampling.record import Record
 
@@ -16,6 +17,7 @@ _FALSE_ALARM = 0.002  # the chance that a healthy run fails an R-hat limit, over
 _SLOWEST_HEALTHY = 6  # draws per effective draw
 _UNDONE = 0.004  # of unadjusted steps; fewer bias the draws no more than the step size does
 _RETRIED = 1.4  # gradients for an unadjusted step; beyond it, errors near 0.1 sd were seen
+_FUNNEL_SPREAD = 4.5  # centred eight schools has 6 to 8, and is biased; Student's t₃ has 1.6
 _RUNAWAY = 1e10
 _COARSE, _SUSPECT = 0.1, 0.002  # rounding, against the posterior's own scale
 _MORE_DRAWS = "Take more draws with gaul_jax.resume"
@@ -127,14 +129,18 @@ def _divergences(record: Record) -> Iterator[str]:
 
 
 def _unadjusted_retries(record: Record) -> Iterator[str]:
-    if record.metropolis or record.num_draws == 0:
+    """Retries hide the undone steps that would otherwise give a funnel away."""
+    if record.metropolis or record.settings.retries == 0 or record.num_draws < MIN_DRAWS:
         return
     cost = record.draws.gradients / record.steps_per_draw
-    if cost.mean() > _RETRIED:
+    spread = energy_spread(record.draws.logdensity.var(axis=1).mean(), record.template.dim)
+    if cost.mean() > _RETRIED or spread > _FUNNEL_SPREAD:
         yield (
-            f"Unstable steps were retried at a cost of {cost.mean():.1f} gradients a step, "
-            f"typically where {_most_unusual(record, cost >= np.quantile(cost, 0.99))}. Without "
-            "the Metropolis correction, so many retries bias the draws. Use metropolis=True."
+            "The posterior's scale varies widely, as in a funnel: the energy has "
+            f"{spread:.1f} times a Gaussian's variance, and retries cost {cost.mean():.2f} "
+            "gradients a step, most where "
+            f"{_most_unusual(record, cost >= np.quantile(cost, 0.99))}. Without the Metropolis "
+            "correction the draws are then biased. Use metropolis=True."
         )
 
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+import gaul_jax as gj
 from experiments.data import posteriordb as data
 from experiments.posteriors import posteriordb
 from tests.interop.truth import assert_agree, assert_matches_stan
@@ -113,3 +114,11 @@ def test_a_discrete_site_that_cannot_be_enumerated_is_named():
 
     with pytest.raises(RuntimeError, match="jumps"):
         fit(GAUL(model), chains=1)
+
+
+@pytest.mark.slow
+def test_a_funnel_without_metropolis_shows_divergences():
+    logdensity = gj.targets.funnel(10).logdensity
+    kernel = GAUL(potential_fn=lambda x: -logdensity(x), metropolis=False)
+    mcmc = fit(kernel, chains=1, init_params=np.zeros(10, np.float32))
+    assert mcmc.get_extra_fields()["diverging"].sum() >= 10
