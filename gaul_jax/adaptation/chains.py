@@ -16,6 +16,7 @@ from jaxtyping import Float
 from gaul_jax.adaptation import step_size as steering
 from gaul_jax.adaptation.arrays import xp
 from gaul_jax.core.noise import Seed
+from gaul_jax.core.noncentring import Noncentring
 from gaul_jax.core.types import LogDensityFn
 from gaul_jax.ensemble import devices, loops
 from gaul_jax.kernels import base
@@ -28,7 +29,7 @@ _MAX_SEQUENTIAL_CHAINS = 16
 
 
 class Settings(NamedTuple):
-    """The keyword arguments of `gaul_metropolis`. `gaul` takes all but the last."""
+    """The keyword arguments of `gaul_metropolis`. `gaul` takes all but the last two."""
 
     step_size: Array
     inverse_mass_matrix: LowRankInverseMassMatrix
@@ -37,9 +38,11 @@ class Settings(NamedTuple):
     retries: Array
     max_energy_error: Array
     num_integration_steps: Array
+    noncentring: Noncentring | None = None
 
     def for_kernel(self, metropolis: bool) -> dict[str, Any]:
-        return {k: v for k, v in self._asdict().items() if metropolis or k != self._fields[-1]}
+        names = self._fields if metropolis else self._fields[:-2]
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
 
 
 class Tally(NamedTuple):
@@ -88,6 +91,21 @@ class Chains(NamedTuple):
             xp.zeros((count, records), state.logdensity.dtype),
             xp.zeros((count, records, len(Tally._fields)), dtype),
         )
+
+    def straightened(self, noncentring: Noncentring | None) -> "Chains":
+        """The same chains, in the coordinates that the metric and the step apply to."""
+        if noncentring is None:
+            return self
+
+        def mapped(x: Array, logdensity: Array, gradient: Array) -> tuple[Array, Array, Array]:
+            log_jacobian, gradient = noncentring.pull_back(x, gradient)
+            return noncentring.straightened(x), logdensity + log_jacobian, gradient
+
+        state = self.state
+        y, level, slope = mapped(state.position, state.logdensity, state.logdensity_grad)
+        state = state._replace(position=y, logdensity=level, logdensity_grad=slope)
+        y, level, slope = mapped(self.positions, self.logdensities, self.gradients)
+        return self._replace(state=state, positions=y, logdensities=level, gradients=slope)
 
     def _tallies(self, window: Window) -> Array:
         used = xp.arange(self.tallies.shape[1]) < window.records

@@ -13,12 +13,12 @@ from gaul_jax.adaptation.review import Review
 _SEARCH_ANGLE, _ANGLE = 0.45, 0.2
 _SEARCH_FRICTION, _FRICTION = 1.5, 0.65
 _RETRY_ERROR, _HARD_RETRY_ERROR = 6.0, 2.0
-_FUNNEL_SPREAD, _MAX_SPREAD = 1.5, 9.0
+FUNNEL_SPREAD, _MAX_SPREAD = 1.5, 9.0
 _DAMPING, _MAX_INTEGRATION_STEPS = 0.45, 4  # γ times a proposal's length, where there are several
 _UNDONE, _RETRIED = 0.0015, 0.015  # of unadjusted steps
 
 
-def _step(epsilon: Any, angle: Any) -> dict[str, Array]:
+def _step(epsilon: Any, angle: Any) -> dict[str, Any]:
     h = epsilon * xp.cos(angle)
     return {"step_size": h, "gradient_weight": (epsilon * xp.sin(angle)) ** 2 / (2 * h)}
 
@@ -80,7 +80,7 @@ def next_settings(
     friction = _FRICTION * xp.clip(seen.spread, 1, _MAX_SPREAD) ** 0.5 / xp.clip(seen.width, 1, 1e3)
     repeats = xp.clip(xp.floor(_DAMPING / (friction * epsilon)), 1, _MAX_INTEGRATION_STEPS)
     # In a funnel, longer proposals meet the neck more often than they save a reversal.
-    is_ridge = metropolis & is_hard & ~searching & (seen.spread < _FUNNEL_SPREAD)
+    is_ridge = metropolis & is_hard & ~searching & (seen.spread < FUNNEL_SPREAD)
     repeats = xp.where(is_ridge, repeats, 1).astype(xp.int32)
     return old._replace(
         num_integration_steps=xp.where(done, old.num_integration_steps, repeats),

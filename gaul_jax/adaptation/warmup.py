@@ -15,16 +15,17 @@ from gaul_jax.adaptation import restart, schedule, tuning
 from gaul_jax.adaptation.arrays import xp
 from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Window
 from gaul_jax.adaptation.retries import adjusted_retries, unadjusted_retries
-from gaul_jax.adaptation.review import review
+from gaul_jax.adaptation.review import Review, review
 from gaul_jax.adaptation.start import is_usable
 from gaul_jax.adaptation.step_size import Steering, steering
+from gaul_jax.core.noncentring import Noncentring
 
-SEARCH, FIRST_SETTLE, SETTLE, DONE = range(4)
+SEARCH, FIRST_SETTLE, SETTLE, DONE, RESHAPED = range(5)
 
 # Each pair is for a Gaussian, and then what the worst misfit adds.
 _POINTS, _MORE_POINTS = 30, 220  # independent ones, in the last window
 _THINNING, _MORE_THINNING = 1.2, 0.3  # steps per draw, over the lag
-_MAX_TAILS, _MAX_THINNING = 2, 256
+_MAX_TAILS, _MAX_STRAIGHTENED_TAILS, _MAX_THINNING = 2, 2.5, 256
 _MEMORY = 0.75  # a window may miss the slow part of a posterior that an earlier one visited
 _HARD_LAG = 10  # beyond it, longer steps with more retries are the better bargain
 
@@ -90,15 +91,17 @@ def close_window(
     """
     (count, records, dim), dtype = chains.positions.shape, chains.positions.dtype
     old, length, was_searching = plan.settings, plan.window.length, plan.phase == SEARCH
+    is_reshaped, is_straightened = plan.phase == RESHAPED, old.noncentring is not None
     with jax.default_matmul_precision("highest"):
-        seen = review(chains, plan.window, old.inverse_mass_matrix, was_searching)
+        straight = chains.straightened(old.noncentring)
+        seen = review(straight, plan.window, old.inverse_mass_matrix, was_searching)
     step, windows = plan.window.first_step + length, plan.windows + 1
 
     is_at_rest = xp.all(seen.is_at_rest) & seen.has_moved
     has_arrived = is_at_rest & (seen.is_steady | (windows > schedule.MAX_SEARCH_WINDOWS // 3))
     out_of_time = schedule.search_is_over(windows, step, plan.budget)
     is_stranded = seen.is_stranded & (windows > 1)
-    goes_back = seen.is_far_off & (length < 400)
+    goes_back = seen.is_far_off & (length < 400) & ~is_reshaped
     searching = (
         xp.where(was_searching, ~has_arrived | xp.any(is_stranded), goes_back) & ~out_of_time
     )
@@ -109,10 +112,13 @@ def close_window(
     lag = xp.maximum(seen.lag * repeats, _MEMORY * plan.lag)  # in integration steps
     difficulty = xp.minimum(4 * seen.misfit, 1)
     more_points = _MORE_POINTS if ensemble.metropolis else _MORE_POINTS / 3  # no retries to tune
+    if is_straightened:  # what is left of a funnel takes a while to show
+        more_points *= xp.clip(seen.spread, 1, _MAX_TAILS)
     needed = lag * xp.maximum((_POINTS + more_points * difficulty) / count, 8)
     is_still = seen.is_still & (is_at_rest | (length > 200)) & ~xp.any(replaced)
     awaits_retries = ensemble.metropolis & (old.retries == 0) & (seen.rates.divergent > 0)
-    is_settled = ~was_searching & is_still & (length * repeats >= needed) & ~awaits_retries
+    starts_over = was_searching | is_reshaped
+    is_settled = ~starts_over & is_still & (length * repeats >= needed) & ~awaits_retries
     done = schedule.is_spent(step, plan.budget) | ((plan.budget == schedule.AUTOMATIC) & is_settled)
 
     is_batched = ensemble.layout.block_size > 1
@@ -122,8 +128,9 @@ def close_window(
     else:
         retries = unadjusted_retries(seen, searching, is_allowed=is_judged and not is_batched)
     retries = xp.where(done, xp.maximum(retries, 0), retries)
-    is_hard = (retries > 0) & (seen.rates.rescued > 0) & (lag > _HARD_LAG) & (not is_batched)
-    stage = {"was_searching": was_searching, "searching": searching, "done": done}
+    is_hard = (retries > 0) & (seen.rates.rescued > 0) & (lag > _HARD_LAG)
+    is_hard &= not (is_batched or is_straightened)
+    stage = {"was_searching": starts_over, "searching": searching, "done": done}
     settings = tuning.next_settings(
         chains, old._replace(retries=retries), seen, ensemble.metropolis, **stage, is_hard=is_hard
     )
@@ -131,13 +138,12 @@ def close_window(
         searching, schedule.search_length(count, dim), schedule.first_length(count, dim)
     )
     longer = schedule.longer(length * repeats, needed, seen.is_moving)
-    wanted = xp.where(was_searching | searching, first, longer // settings.num_integration_steps)
+    wanted = xp.where(starts_over | searching, first, longer // settings.num_integration_steps)
     window = schedule.next_window(step, wanted, plan.budget, records)
-    # A funnel's rare visits to its neck take longer than the lag shows.
-    tails = xp.where(is_hard & ensemble.metropolis, xp.clip(seen.spread, 1, _MAX_TAILS), 1)
+    tails = _tails(seen, is_hard & ensemble.metropolis, is_straightened)
     thinning = xp.minimum(tails * lag * (_THINNING + _MORE_THINNING * difficulty), _MAX_THINNING)
     plan = Plan(
-        phase=xp.select([done, searching, was_searching], [DONE, SEARCH, FIRST_SETTLE], SETTLE),
+        phase=xp.select([done, searching, starts_over], [DONE, SEARCH, FIRST_SETTLE], SETTLE),
         window=window,
         settings=settings,
         steering=steering(searching, is_hard, ensemble.metropolis),
@@ -151,6 +157,19 @@ def close_window(
     state = _cooled(restart.copy_best(chains.state, merit, replaced))
     chains = chains._replace(state=state, log_multiplier=xp.zeros_like(chains.log_multiplier))
     return chains, _typed(plan, dtype)
+
+
+def reshaped(plan: Plan, noncentring: Noncentring) -> Plan:
+    """For `close_window`, which then reviews the window in the new coordinates."""
+    plan = plan._replace(phase=RESHAPED, settings=plan.settings._replace(noncentring=noncentring))
+    return _typed(plan, plan.settings.step_size.dtype)
+
+
+def _tails(seen: Review, is_hard: Array, is_straightened: bool) -> Array:
+    """A funnel's rare visits to its neck take this much longer than the lag shows."""
+    if is_straightened:
+        return xp.clip(seen.spread**2, 1, _MAX_STRAIGHTENED_TAILS)
+    return xp.where(is_hard, xp.clip(seen.spread, 1, _MAX_TAILS), 1)
 
 
 def _cooled(state: Any) -> Any:

@@ -16,6 +16,7 @@ from gaul_jax.sampling import programs
 from gaul_jax.sampling.model import Model
 from gaul_jax.sampling.programs import fetch, place, prepare
 from gaul_jax.sampling.record import Draws, Record
+from gaul_jax.sampling.reshaping import FunnelWatch
 
 _SECONDS, _MAX_SECONDS = 0.25, 1.5
 _AGREED_STEPS = 128  # processes must make the same calls, so they cannot go by their clocks
@@ -43,10 +44,17 @@ class Driver:
 
         self._chains, (plan, spent, *evaluated) = begin(*inputs)
         self._check_start(*fetch(evaluated))
-        gradients = int(fetch(spent))
+        gradients, watch = int(fetch(spent)), FunnelWatch()
         while fetch(plan.phase) != warmup.DONE:
             window = fetch(plan.window)
             self._run(seeds[1], plan.settings, plan.steering, window)
+            if self._ensemble.metropolis and (
+                found := watch.better_noncentring(self._chains, plan)
+            ):
+                with arrays.on_host():
+                    plan = warmup.reshaped(fetch(plan), found)
+                self._prepare_advance(self._chains, seeds[1], plan.settings)
+                close = programs.prepare_close(self._ensemble, self._chains, plan)
             self._chains, (plan, spent) = close(self._chains, plan)
             gradients += int(fetch(spent).sum(dtype=np.int64))
             bar.update(int(window.length))

@@ -13,6 +13,7 @@ import numpy as np
 from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 
 from gaul_jax.adaptation.chains import Settings
+from gaul_jax.core.noncentring import Noncentring
 from gaul_jax.core.types import PyTree
 from gaul_jax.kernels.metropolis import MetropolisState
 from gaul_jax.kernels.splitting import GAULState
@@ -56,10 +57,12 @@ def write(path: str | os.PathLike, record: Record, warnings: list[str] | None) -
         "position": structure.encode(record.template),
     }
     settings = record.settings._asdict()
+    noncentring = settings.pop("noncentring")
     groups = {
         "draws": record.draws._asdict(),
         "state": record.state._asdict(),
         "metric": settings.pop("inverse_mass_matrix")._asdict(),
+        "noncentring": noncentring._asdict() if noncentring else {},
         "settings": settings,
     }
     arrays = {f"{group}/{name}": x for group, each in groups.items() for name, x in each.items()}
@@ -114,13 +117,17 @@ def _record(archive: Any, header: dict[str, Any]) -> Record:
         stored = {name: archive[f"{prefix}/{name}"] for name in kind._fields if name not in known}
         return kind(**stored, **known)
 
-    # Version 1 differs only in this: every proposal was a single step.
-    known = {"num_integration_steps": np.array(1, np.int32)} if header["version"] == 1 else {}
-    metric = group(LowRankInverseMassMatrix, "metric")
+    is_noncentred = any(name.startswith("noncentring/") for name in archive)
+    known = {
+        "inverse_mass_matrix": group(LowRankInverseMassMatrix, "metric"),
+        "noncentring": group(Noncentring, "noncentring") if is_noncentred else None,
+    }
+    if header["version"] == 1:  # every proposal was a single step
+        known["num_integration_steps"] = np.array(1, np.int32)
     record = Record(
         template=structure.decode(header["position"]),
         seed=archive["seed"],
-        settings=group(Settings, "settings", inverse_mass_matrix=metric, **known),
+        settings=group(Settings, "settings", **known),
         state=group(MetropolisState if header["metropolis"] else GAULState, "state"),
         draws=group(Draws, "draws"),
         **{name: kind(header[name]) for name, kind in _HEADER_FIELDS.items()},

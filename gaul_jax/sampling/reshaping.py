@@ -1,0 +1,47 @@
+"""When `sample` looks for funnels, and in which of warm-up's points."""
+
+import collections
+import math
+
+import jax
+import numpy as np
+
+from gaul_jax.adaptation import arrays, funnels, schedule, warmup
+from gaul_jax.adaptation.chains import Chains
+from gaul_jax.adaptation.review import energy_spread
+from gaul_jax.adaptation.tuning import FUNNEL_SPREAD
+from gaul_jax.core.noncentring import Noncentring
+from gaul_jax.sampling.programs import fetch
+
+_WINDOWS = 4  # pooled, since one alone seldom goes far into the neck
+_MAX_POINTS = 1024  # from each
+_MAX_NUMBERS = 2**19  # in a window's buffer, which is copied to the host
+
+
+class FunnelWatch:
+    """Sees each window of warm-up before it is closed."""
+
+    def __init__(self) -> None:
+        self._points: collections.deque = collections.deque(maxlen=_WINDOWS)
+
+    def better_noncentring(self, chains: Chains, plan: warmup.Plan) -> Noncentring | None:
+        if jax.process_count() > 1 or chains.positions.size > _MAX_NUMBERS:
+            return None
+        plan, dim = fetch(plan), chains.positions.shape[2]
+        window, current = plan.window, plan.settings.noncentring
+
+        def recorded(buffer: jax.Array) -> np.ndarray:
+            return fetch(buffer)[:, : window.records].astype(float)
+
+        with arrays.on_host():
+            # Tuning starts again in the new coordinates, and must have as long as it has had.
+            is_late = schedule.is_spent(2 * (window.first_step + window.length), plan.budget)
+            if plan.phase == warmup.SEARCH or is_late:
+                return None
+            spread = energy_spread(recorded(chains.logdensities).var(), dim)
+            if current is None and not spread > FUNNEL_SPREAD:
+                return None
+            pair = recorded(chains.positions), recorded(chains.gradients)
+            points = np.reshape(pair, (2, -1, dim))
+            self._points.append(points[:, :: math.ceil(points.shape[1] / _MAX_POINTS)])
+            return funnels.better_noncentring(current, *np.concatenate(self._points, axis=1))
