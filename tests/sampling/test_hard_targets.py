@@ -115,11 +115,16 @@ def test_scales_far_apart(sd):
 
 @quiet
 @pytest.mark.slow
-def test_a_funnel_is_right_at_length_and_right_or_warns_by_default():
-    logdensity = gj.targets.funnel(10).logdensity
+def test_a_slanting_funnel_is_right_at_length_and_right_or_warns_by_default():
+    # No coordinate is the scale, so this one cannot be straightened.
+    rotation, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))
+    funnel = gj.targets.funnel(10)
+
+    def logdensity(x):
+        return funnel.logdensity(x @ rotation)
 
     def is_right(result):
-        v = result.draws[..., 0]
+        v = result.draws @ rotation[:, 0]
         return abs(v.std() / 3 - 1) < 0.1 and abs(np.quantile(v, 0.05) / 3 + 1.645) < 0.3
 
     result = sample(logdensity, np.zeros(10))

@@ -34,18 +34,13 @@ def test_float32_matches_stan_or_names_precision(public_data, name):
         assert posterior.errors(result.draws).acceptable
 
 
-@quiet
-@pytest.mark.slow
 def test_the_centred_eight_schools_need_no_rewriting(public_data, x64):
-    tau = posteriordb.reference_draws("eight_schools-eight_schools_noncentered", ["tau"])
-    truth = np.log(tau)
-
-    def is_right(result):
-        drawn = result.draws[..., 9]
-        gap = np.quantile(drawn, 0.05) - np.quantile(truth, 0.05)
-        return abs(drawn.std() / truth.std() - 1) < 0.1 and abs(gap) < 0.3 * truth.std()
-
+    truth = np.log(posteriordb.reference_draws("eight_schools-eight_schools_noncentered", ["tau"]))
     posterior = posteriordb.eight_schools(centred=True)
-    result = sample(posterior, 0)
-    assert result.warnings or is_right(result)
-    assert is_right(gj.resume(result, posterior.logdensity, 9000))
+    for seed in range(3):
+        result = sample(posterior, seed)
+        drawn = result.draws[..., 9]
+        assert result.warnings == []
+        assert posterior.errors(result.draws).acceptable
+        assert abs(drawn.std() / truth.std() - 1) < 0.1
+        assert abs(np.quantile(drawn, 0.05) - np.quantile(truth, 0.05)) < 0.3 * truth.std()

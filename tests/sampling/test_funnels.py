@@ -1,0 +1,103 @@
+"""`sample` finds a hierarchy's funnel, straightens it, and gets the neck right."""
+
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import gaul_jax as gj
+from tests.processes import run_script
+from tests.sampling.common import assert_mean, assert_moments, quiet, sample_normal
+
+TRIALS = np.arange(3.0, 15.0)
+SUCCESSES = np.random.default_rng(0).binomial(TRIALS.astype(int), 0.4).astype(float)
+START = {"logits": np.zeros(12), "mean": 0.0, "log_sd": 0.0}
+
+
+def hyperprior(mean, log_sd):
+    return -(mean**2) / 8 + log_sd - jnp.exp(2 * log_sd) / 2
+
+
+def hierarchy(position):
+    """A binomial model, centred."""
+    logits, mean, log_sd = (position[name] for name in START)
+    prior = jax.scipy.stats.norm.logpdf(logits, mean, jnp.exp(log_sd))
+    likelihood = SUCCESSES * logits - TRIALS * jax.nn.softplus(logits)
+    return jnp.sum(prior + likelihood) + hyperprior(mean, log_sd)
+
+
+def sample_hierarchy(seed=0, **options):
+    return gj.sample(jax.random.key(seed), hierarchy, START, **options)
+
+
+def assert_matches_quadrature(draws):
+    mean, log_sd = np.meshgrid(np.linspace(-3, 2, 101), np.arange(-12, 2, 0.1) + 0.05)
+    nodes, weights = special.roots_hermitenorm(40)
+    logits = mean[..., None, None] + np.exp(log_sd)[..., None, None] * nodes[:, None]
+    each = weights @ stats.binom.pmf(SUCCESSES, TRIALS, special.expit(logits))
+    mass = np.exp(np.log(each).sum(axis=-1) + np.asarray(hyperprior(mean, log_sd), float))
+    for name, grid in ("mean", mean), ("log_sd", log_sd):
+        centre = np.average(grid, weights=mass)
+        assert_moments(draws[name], centre, np.average((grid - centre) ** 2, weights=mass))
+    assert_mean(draws["log_sd"] < -4, np.average(log_sd < -4, weights=mass))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_centred_hierarchy_matches_quadrature(seed):
+    result = sample_hierarchy(seed)
+    assert result.warnings == []
+    assert_matches_quadrature(result.draws)
+    assert result.sampling_gradients < 40 * 4000  # left as it is, the funnel takes hundreds a draw
+
+
+def test_neals_funnel_is_right_down_to_the_neck():
+    result = gj.sample(jax.random.key(0), gj.targets.funnel(10).logdensity, np.zeros(10))
+    v = result.draws[..., :1]
+    assert result.warnings == []
+    assert_moments(v, 0, 9)
+    assert_mean(v < -6, special.ndtr(-2))
+    assert_moments(result.draws[..., 1:] * np.exp(-v / 2), 0, 1)
+
+
+def test_a_gaussian_is_left_alone():
+    assert "noncentring" not in sample_normal().parameters
+
+
+@pytest.mark.slow
+def test_the_parameters_rebuild_an_exact_kernel():
+    result = sample_hierarchy()
+    assert "noncentring" in result.parameters
+    starts = jax.tree.map(lambda leaf: np.repeat(leaf[:, -1], 500, axis=0), result.draws)
+    kernel = gj.gaul_metropolis(hierarchy, **{**result.parameters, "retries": 0})
+    states, _ = gj.run(jax.random.key(1), kernel, starts, 300)
+    assert_matches_quadrature(jax.tree.map(lambda leaf: np.asarray(leaf)[None], states.position))
+
+
+@quiet
+def test_a_saved_run_goes_on_in_the_same_coordinates(tmp_path):
+    sample_hierarchy(num_draws=400).save(tmp_path / "run.npz")
+    resumed, whole = gj.resume(gj.load(tmp_path / "run.npz"), hierarchy, 600), sample_hierarchy()
+    chex.assert_trees_all_equal(resumed.draws, whole.draws)
+    chex.assert_trees_all_equal(resumed.parameters, whole.parameters)
+
+
+def test_a_version_2_file_with_a_noncentring_opens_and_resumes():
+    result = gj.resume(gj.load(Path(__file__).with_name("version_2_funnel.npz")), hierarchy, 995)
+    assert "noncentring" in result.parameters
+    assert_matches_quadrature(result.draws)
+
+
+@pytest.mark.slow
+def test_chains_on_several_devices_share_one_noncentring():
+    script = """
+        from tests.sampling.test_funnels import sample_hierarchy
+        run = sample_hierarchy(num_chains=5)
+        result = run.draws, run.warnings, "noncentring" in run.parameters
+    """
+    ((draws, warnings, is_straightened),) = run_script(script, devices=3)
+    assert (warnings, is_straightened) == ([], True)
+    assert_matches_quadrature(draws)
