@@ -14,7 +14,7 @@ from tests.processes import run_script
 from tests.sampling.common import assert_mean, assert_moments, quiet, sample_normal
 
 TRIALS = np.arange(3.0, 15.0)
-SUCCESSES = np.random.default_rng(0).binomial(TRIALS.astype(int), 0.4).astype(float)
+SUCCESSES = np.array([1.0, 2, 1, 3, 2, 5, 3, 4, 6, 3, 7, 5])
 START = {"logits": np.zeros(12), "mean": 0.0, "log_sd": 0.0}
 
 
