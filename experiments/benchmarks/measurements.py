@@ -19,7 +19,12 @@ SIX: dict[str, Callable[[], Posterior]] = {
     **posteriordb.SIX,
     "diamonds": functools.partial(posteriordb.diamonds, reduced=True),
 }
-TARGETS: dict[str, Callable[[], Posterior]] = {**SIX, **SYNTHETIC, **GYM}
+TARGETS: dict[str, Callable[[], Posterior]] = {
+    **SIX,
+    **SYNTHETIC,
+    **GYM,
+    "centred_schools": functools.partial(posteriordb.eight_schools, centred=True),
+}
 
 
 def default_seeds(target: str) -> int:

@@ -57,7 +57,8 @@ def sample(
         num_draws: For each chain. A draw is as many steps as make draws roughly independent.
         num_warmup: Steps for each chain. None lets warm-up choose, up to 12,000.
         metropolis: False drops the correction: faster on large models, and slightly biased.
-        args: Data. A later call with new arrays of the same shapes compiles nothing.
+        args: Data. A later call with new arrays of the same shapes compiles nothing, unless it is
+            the first to find a funnel.
         progress: Whether to show a bar. None shows one in a terminal or notebook.
         checkpoint: A file to save the run to, every half minute and at the end.
         mesh: The devices to use. The default is all of them.
