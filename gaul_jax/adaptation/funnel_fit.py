@@ -12,7 +12,7 @@ import numpy as np
 _MAX_DEPTH = 12.0  # the log of the funnel's precision over the data's, at the median point
 _NARROWS = 0.7  # the least change in a member's log-precision, over the points
 _POINTS_PER_FEATURE = 3
-_PLAIN_MISFIT = 0.7  # round figures may leave twice the squared error
+_PLAIN_GAP, _PLAIN_MISFIT = 0.5, 0.7  # what round figures may cost: in sds, and in log-error
 
 
 class Members(NamedTuple):
@@ -101,11 +101,13 @@ def sharpened(
     features = own_part(_linear_terms(x, old.coordinates, means) * stiffness)
     fitted, misfit = _regress(features, target, weight)
     loading, apex = _apex(x, old.coordinates, means, fitted)
-    # Most members are centred on zero or on a mean itself, which no estimate hits exactly.
-    offsets = (x[:, old.coordinates] - x[:, means] @ loading.round()).T
-    plain_misfit = _regress(own_part(offsets[:, None] * stiffness), target, weight)[1]
-    is_plain = plain_misfit < misfit + _PLAIN_MISFIT
-    loading, apex = np.where(is_plain, loading.round(), loading), np.where(is_plain, 0, apex)
+    # A hierarchy is most often centred on zero or on a mean itself, which no estimate hits exactly.
+    offsets = x[:, old.coordinates] - x[:, means] @ loading.round()
+    gap = np.abs(np.mean(x[:, means] @ (loading - loading.round()) + apex, axis=0))
+    plain_misfit = _regress(own_part(offsets.T[:, None] * stiffness), target, weight)[1]
+    is_plain = (gap < _PLAIN_GAP * offsets.std(axis=0)) & (plain_misfit < misfit + _PLAIN_MISFIT)
+    if is_plain.mean() > 0.5:
+        loading, apex = np.where(is_plain, loading.round(), loading), np.where(is_plain, 0, apex)
     # The funnel's share of the member's precision, where the member is narrowest.
     size = np.mean(weight * gradient[:, old.coordinates].T ** 2, axis=1) / weight.min()
     is_kept = fitted[:, 0] * stiffness.max() > 0.1 * size

@@ -69,10 +69,10 @@ def _candidates(x: np.ndarray, gradient: np.ndarray) -> Iterator[list[Funnel]]:
         causes, effects = (_standardised(a - cause @ (cause.T @ a)) for a in (causes, effects))
 
 
-def better_noncentring(
+def best_noncentring(
     current: Noncentring | None, x: np.ndarray, gradient: np.ndarray
 ) -> Noncentring | None:
-    """One that is clearly better than `current`, or None."""
+    """`current` itself, unless another is clearly better. None leaves the coordinates alone."""
     dim = x.shape[1]
 
     def strain(funnels: Sequence[Funnel]) -> float:
@@ -93,5 +93,7 @@ def better_noncentring(
         for some in itertools.combinations(rough, count + 1)
     ]
     found = _assemble(min(sets, key=strain, default=()), dim)
+    if found is not None and not found.slope.any():
+        found = None
     gain = _strain(current, x, gradient) - _strain(found, x, gradient)
-    return found if gain > _MIN_GAIN else None
+    return found if gain > _MIN_GAIN else current

@@ -159,7 +159,7 @@ def close_window(
     return chains, _typed(plan, dtype)
 
 
-def reshaped(plan: Plan, noncentring: Noncentring) -> Plan:
+def reshaped(plan: Plan, noncentring: Noncentring | None) -> Plan:
     """For `close_window`, which then reviews the window in the new coordinates."""
     plan = plan._replace(phase=RESHAPED, settings=plan.settings._replace(noncentring=noncentring))
     return _typed(plan, plan.settings.step_size.dtype)

@@ -48,11 +48,9 @@ class Driver:
         while fetch(plan.phase) != warmup.DONE:
             window = fetch(plan.window)
             self._run(seeds[1], plan.settings, plan.steering, window)
-            if self._ensemble.metropolis and (
-                found := watch.better_noncentring(self._chains, plan)
-            ):
+            if self._ensemble.metropolis and watch.update(self._chains, plan):
                 with arrays.on_host():
-                    plan = warmup.reshaped(fetch(plan), found)
+                    plan = warmup.reshaped(fetch(plan), watch.noncentring)
                 self._prepare_advance(self._chains, seeds[1], plan.settings)
                 close = programs.prepare_close(self._ensemble, self._chains, plan)
             self._chains, (plan, spent) = close(self._chains, plan)

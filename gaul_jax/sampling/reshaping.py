@@ -23,12 +23,14 @@ class FunnelWatch:
 
     def __init__(self) -> None:
         self._points: collections.deque = collections.deque(maxlen=_WINDOWS)
+        self.noncentring: Noncentring | None = None
 
-    def better_noncentring(self, chains: Chains, plan: warmup.Plan) -> Noncentring | None:
+    def update(self, chains: Chains, plan: warmup.Plan) -> bool:
+        """Whether `noncentring` has changed."""
         if jax.process_count() > 1 or chains.positions.size > _MAX_NUMBERS:
-            return None
+            return False
         plan, dim = fetch(plan), chains.positions.shape[2]
-        window, current = plan.window, plan.settings.noncentring
+        window, current = plan.window, self.noncentring
 
         def recorded(buffer: jax.Array) -> np.ndarray:
             return fetch(buffer)[:, : window.records].astype(float)
@@ -37,11 +39,13 @@ class FunnelWatch:
             # Tuning starts again in the new coordinates, and must have as long as it has had.
             is_late = schedule.is_spent(2 * (window.first_step + window.length), plan.budget)
             if plan.phase == warmup.SEARCH or is_late:
-                return None
+                return False
             spread = energy_spread(recorded(chains.logdensities).var(), dim)
             if current is None and not spread > FUNNEL_SPREAD:
-                return None
+                return False
             pair = recorded(chains.positions), recorded(chains.gradients)
             points = np.reshape(pair, (2, -1, dim))
             self._points.append(points[:, :: math.ceil(points.shape[1] / _MAX_POINTS)])
-            return funnels.better_noncentring(current, *np.concatenate(self._points, axis=1))
+            x, gradient = np.concatenate(self._points, axis=1)
+            self.noncentring = funnels.best_noncentring(current, x, gradient)
+        return self.noncentring is not current
