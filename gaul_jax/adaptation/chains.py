@@ -26,10 +26,11 @@ from gaul_jax.kernels.splitting import gaul
 
 # On a CPU a few chains run fastest one at a time, and then none waits for another's retries.
 _MAX_SEQUENTIAL_CHAINS = 16
+_METROPOLIS_ONLY = ("num_integration_steps", "noncentring")
 
 
 class Settings(NamedTuple):
-    """The keyword arguments of `gaul_metropolis`. `gaul` takes all but the last two."""
+    """The keyword arguments of `gaul_metropolis`. `gaul` takes all but `_METROPOLIS_ONLY`."""
 
     step_size: Array
     inverse_mass_matrix: LowRankInverseMassMatrix
@@ -41,7 +42,7 @@ class Settings(NamedTuple):
     noncentring: Noncentring | None = None
 
     def for_kernel(self, metropolis: bool) -> dict[str, Any]:
-        names = self._fields if metropolis else self._fields[:-2]
+        names = (name for name in self._fields if metropolis or name not in _METROPOLIS_ONLY)
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
 

@@ -102,12 +102,13 @@ def sharpened(
     fitted, misfit = _regress(features, target, weight)
     loading, apex = _apex(x, old.coordinates, means, fitted)
     # A hierarchy is most often centred on zero or on a mean itself, which no estimate hits exactly.
-    offsets = x[:, old.coordinates] - x[:, means] @ loading.round()
-    gap = np.abs(np.mean(x[:, means] @ (loading - loading.round()) + apex, axis=0))
+    plain = loading.round()
+    offsets = x[:, old.coordinates] - x[:, means] @ plain
+    gap = np.abs(np.mean(x[:, means] @ (loading - plain) + apex, axis=0))
     plain_misfit = _regress(own_part(offsets.T[:, None] * stiffness), target, weight)[1]
     is_plain = (gap < _PLAIN_GAP * offsets.std(axis=0)) & (plain_misfit < misfit + _PLAIN_MISFIT)
     if is_plain.mean() > 0.5:
-        loading, apex = np.where(is_plain, loading.round(), loading), np.where(is_plain, 0, apex)
+        loading, apex = np.where(is_plain, plain, loading), np.where(is_plain, 0, apex)
     # The funnel's share of the member's precision, where the member is narrowest.
     size = np.mean(weight * gradient[:, old.coordinates].T ** 2, axis=1) / weight.min()
     is_kept = fitted[:, 0] * stiffness.max() > 0.1 * size
