@@ -57,7 +57,7 @@ RULES: dict[str, Any] = {
     "coordinates.learner._OUTGROWN": NEVER,
     "coordinates.probes.REACHES": (),
     "coordinates.probes._PLAUSIBLE": 0.0,
-    "coordinates.skew._MOST": 0,
+    "coordinates.skew._LOPSIDED": NEVER,
     "coordinates.stack._COUPLED": NEVER,
     "adaptation.steering._MAX_CUT": 0.0,
     "adaptation.steering._EDGE_SCORE": 0.0,

@@ -7,6 +7,9 @@ x and g are (member, point), the features z are (member, feature, point) with a 
 the weights are (member, form, feature). Members may share one z. All are standardised.
 """
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from gaul_jax.coordinates import parents
@@ -17,9 +20,11 @@ _SPARSITY, _LEAST_SLOPE = 3.0, 0.03  # a slope must gain this much in χ² to st
 _DAMPING, _EASING, _BRAKING = 1e-4, 0.2, 20.0  # Marquardt's: at first, after a gain, after a loss
 _JITTER = 1e-10  # keeps the equations solvable where a form has no effect
 _CONVERGED, _SETTLED = 2e-3, 0.03  # a gain that ends the fit: in all, and as a share of the loss
+_HUGE = 1e12  # a gradient or a residual, whose square must be finite in float32
 _FIRST_BEND = 0.3  # a slope on the chief hub; at zero, a curved mean would be a saddle point
 
 
+@functools.cache
 def _pairs(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each unordered pair's two indices, and the place of each ordered pair among them."""
     first, second = np.triu_indices(count)
@@ -28,10 +33,10 @@ def _pairs(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return first, second, place
 
 
-def _times(stack: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """One large product, where all members share a matrix."""
+def _times(stack: np.ndarray, matrices: np.ndarray, some: np.ndarray) -> np.ndarray:
+    """The axes of `stack` are (any, member, any). One product serves members that share a matrix."""
     if len(matrices) > 1:
-        return stack @ matrices
+        return np.ascontiguousarray((stack.swapaxes(0, 1) @ matrices[some]).swapaxes(0, 1))
     return (stack.reshape(-1, stack.shape[2]) @ matrices[0]).reshape(*stack.shape[:2], -1)
 
 
@@ -66,39 +71,53 @@ def improve(
 
     At each point, a squared residual of `outlying` counts half, and larger ones less and less.
     """
+    # The steps need no more precision, and NumPy's exp and log are vectorised only in float32.
+    x, g, z, outlying = (np.clip(a, -_HUGE, _HUGE).astype(np.float32) for a in (x, g, z, outlying))
     (count, _, features), points = weights.shape, x.shape[1]
-    (form, other_form, form_place), (one, other, place) = _pairs(FORMS), _pairs(features)
-    columns, products = z.transpose(0, 2, 1), (z[:, one] * z[:, other]).transpose(0, 2, 1)
+    (form, _, form_place), (one, other, place) = _pairs(FORMS), _pairs(features)
+    columns, products = (np.ascontiguousarray(a.mT) for a in (z, z[:, one] * z[:, other]))
     spread_out = (form_place[:, None, :, None] * len(one) + place[None, :, None, :]).ravel()
-    size, by_pair = FORMS * features, np.empty((count, len(form), points))
+    size = FORMS * features
 
-    def linearise(weights: np.ndarray) -> tuple[np.ndarray, ...]:
-        mean, scale, chain_rule = conditional(np.moveaxis(_times(weights, z), 1, 0))
-        y, force = (x - mean) / scale, scale * g
-        doubt = 1 + (force + y) ** 2 / outlying
-        trust = 1 / np.sqrt(points * doubt)
-        by_form = chain_rule(-trust / scale, trust * (force - y))
-        for pair, (first, second) in enumerate(zip(form, other_form, strict=True)):
-            np.multiply(by_form[first], by_form[second], out=by_pair[:, pair])
-        gram = _times(by_pair, products).reshape(count, -1)[:, spread_out]
-        slope = _times(np.stack(by_form, axis=1) * (trust * (force + y))[:, None], columns)
-        return np.log(doubt) @ outlying / points, slope, gram.reshape(count, size, size)
+    def evaluate(weights: np.ndarray, some: np.ndarray) -> tuple[np.ndarray, Callable]:
+        """The loss of these members, and a function for its slope and Gauss–Newton matrix."""
+        mean, scale, chain_rule = conditional(_times(weights.astype(np.float32).swapaxes(0, 1), z, some))
+        y, force = (x[some] - mean) / scale, scale * g[some]
+        residual = np.clip(force + y, -_HUGE, _HUGE)
+        doubt = 1 + residual**2 / outlying
 
-    weights, damping = weights.copy(), np.full(count, _DAMPING)
-    loss, slope, gram = linearise(weights)
-    for _ in range(steps):
-        prior = _SPARSITY / (weights**2 + _LEAST_SLOPE**2) if is_sparse else np.ones_like(weights)
+        def linearise() -> tuple[np.ndarray, np.ndarray]:
+            trust = 1 / np.sqrt(points * doubt)
+            by_form = np.stack(chain_rule(-trust / scale, trust * (force - y)))
+            by_pair = np.empty((len(form), *y.shape), np.float32)
+            for first, row in enumerate(np.diag(form_place)):
+                np.multiply(by_form[first], by_form[first:], out=by_pair[row : row + FORMS - first])
+            gram = _times(by_pair, products, some).swapaxes(0, 1).reshape(len(some), -1)
+            slope = _times(by_form * (trust * residual), columns, some).swapaxes(0, 1)
+            return slope, gram[:, spread_out].reshape(-1, size, size)
+
+        return np.log(doubt) @ outlying / points, linearise
+
+    weights, damping, some = weights.copy(), np.full(count, _DAMPING), np.arange(count)
+    loss, linearise = evaluate(weights, some)
+    slope, gram = linearise()
+    for left in reversed(range(steps)):
+        old = weights[some]
+        prior = _SPARSITY / (old**2 + _LEAST_SLOPE**2) if is_sparse else np.ones_like(old)
         prior[:, :, 0] = _LEAST_SLOPE
-        ridge, system = prior * loss[:, None, None] / _INDEPENDENT, gram.copy()
+        ridge, system = prior * loss[some, None, None] / _INDEPENDENT, gram[some].astype(float)
         diagonal = np.einsum("mii->mi", system)
-        diagonal += damping[:, None] * diagonal + ridge.reshape(count, size) + _JITTER
-        pull = (slope + ridge * weights).reshape(count, size, 1)
-        tried = linearise(new := weights - np.linalg.solve(system, pull).reshape(weights.shape))
-        gain = loss - tried[0] + np.sum(ridge * (weights**2 - new**2), axis=(1, 2))
+        diagonal += damping[some, None] * diagonal + ridge.reshape(-1, size) + _JITTER
+        pull = (slope[some] + ridge * old).reshape(-1, size, 1)
+        new = old - np.linalg.solve(system, pull).reshape(old.shape)
+        tried, linearise = evaluate(new, some)
+        gain = loss[some] - tried + np.sum(ridge * (old**2 - new**2), axis=(1, 2))
         is_better = gain > 0
-        for kept, found in zip((weights, loss, slope, gram), (new, *tried), strict=True):
-            kept[is_better] = found[is_better]
-        damping *= np.where(is_better, _EASING, _BRAKING)
-        if np.all(np.abs(gain) < _CONVERGED + _SETTLED * loss):
+        better = some[is_better]
+        weights[better], loss[better] = new[is_better], tried[is_better]
+        damping[some] *= np.where(is_better, _EASING, _BRAKING)
+        some = some[~(np.abs(gain) < _CONVERGED + _SETTLED * loss[some])]
+        if not (left and len(some)):
             break
+        slope[better], gram[better] = (each[is_better] for each in linearise())
     return weights
