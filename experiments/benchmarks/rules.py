@@ -54,7 +54,6 @@ RULES: dict[str, Any] = {
     "adaptation.windows._MORE_POINTS": 0,
     "adaptation.windows._STRAIGHTENED_THINNING": (1.2, 1.2),
     "coordinates.learner._MAX_FITS": 0,
-    "coordinates.learner._OUTGROWN": NEVER,
     "coordinates.probes.REACHES": (),
     "coordinates.probes._PLAUSIBLE": 0.0,
     "coordinates.skew._LOPSIDED": NEVER,

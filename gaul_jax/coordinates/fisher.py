@@ -34,7 +34,7 @@ def _pairs(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _times(stack: np.ndarray, matrices: np.ndarray, some: np.ndarray) -> np.ndarray:
-    """The axes of `stack` are (any, member, any). One product serves members that share a matrix."""
+    """`stack` is (any, member, any). One product serves members that share a matrix."""
     if len(matrices) > 1:
         return np.ascontiguousarray((stack.swapaxes(0, 1) @ matrices[some]).swapaxes(0, 1))
     return (stack.reshape(-1, stack.shape[2]) @ matrices[0]).reshape(*stack.shape[:2], -1)
@@ -81,7 +81,9 @@ def improve(
 
     def evaluate(weights: np.ndarray, some: np.ndarray) -> tuple[np.ndarray, Callable]:
         """The loss of these members, and a function for its slope and Gauss–Newton matrix."""
-        mean, scale, chain_rule = conditional(_times(weights.astype(np.float32).swapaxes(0, 1), z, some))
+        mean, scale, chain_rule = conditional(
+            _times(weights.astype(np.float32).swapaxes(0, 1), z, some)
+        )
         y, force = (x[some] - mean) / scale, scale * g[some]
         residual = np.clip(force + y, -_HUGE, _HUGE)
         doubt = 1 + residual**2 / outlying

@@ -10,7 +10,7 @@ from gaul_jax.core.maps import FORMS, Layer
 
 _STEPS, _LAST_STEPS = 4, 16  # the most, of Levenberg–Marquardt: in each round, and in the last
 _MEMBERS_AT_ONCE = 48  # their arrays stay in cache
-_OUTLYING, _OUTLYING_PROBE = 100.0, 30.0  # squared residuals; a probe may lie where no chain goes
+_OUTLYING, _OUTLYING_PROBE = 100.0, 4.0  # squared residuals; a probe may lie where no chain goes
 
 
 def rootless(members: np.ndarray) -> Layer:

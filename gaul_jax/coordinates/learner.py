@@ -23,7 +23,6 @@ _MIN_POINTS = 400  # about six for each weight of a member, once some are held o
 _GAUSSIAN_LAG = 1.5  # times dim^⅙
 # The ratio to that lag which is worth a fit. A map makes each step dearer, the more so the larger.
 _SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.4, 300, 6.0
-_OUTGROWN = 1.5  # times a hub's range in the points that its map was fitted to
 _GAIN = 0.1  # in `slowness`; tuning starts again, which a smaller gain does not repay
 _WORSE = 2.0  # times the gradients that it took to forget; a lag is not known any closer
 _LAST_CHANGE = 0.6  # of the budget; the rest is for tuning in the final coordinates
@@ -35,13 +34,18 @@ def _diagonal_metric(points: Points) -> Any:
     return metric.first(np.nan_to_num(g / x, nan=1, posinf=1)[None])
 
 
-def slowness(mapping: Any, fitted: Points, held_out: Points) -> float:
-    """About the log of the steps that a draw would take, under the best metric for `fitted`.
+def _is_fitted(points: Points) -> np.ndarray:
+    return np.arange(len(points.position)) // _RUN % _FOLDS != 1
+
+
+def slowness(points: Points) -> float:
+    """About the log of the steps that a draw would take, judged on the points that are held out.
 
     Once whitened, x + ∇ is zero on a Gaussian. Its largest variance makes a slow direction, and
     the mean of them a short step.
     """
-    fitted, held_out = (maps.straightened(mapping, points) for points in (fitted, held_out))
+    is_fitted = _is_fitted(points)
+    fitted, held_out = (Points(*(a[some] for a in points)) for some in (is_fitted, ~is_fitted))
     x, g = (a - a.mean(axis=0) for a in fitted[::2])
     first, used = _diagonal_metric(fitted), np.ones(len(x), bool)
     best = metric.estimate(first, *metric.whiten(first, x, g), used, np.array(metric.SEARCHING))
@@ -62,7 +66,7 @@ class Memory(NamedTuple):
     counts: Any  # of the rows in use, for each window
     fastest: Any  # of the maps that have been given up
     fastest_cost: Any
-    ranges: Any  # of each coordinate, at the last fit
+    reached: Any  # the least `slowness` at the last fit, which another can hope for
     fits: Any
     due: Any  # the step before which there is no other
     is_bounded: Any
@@ -72,7 +76,7 @@ def blank(state: Any, plan: Plan) -> Memory:
     dim, dtype = state.position.shape[1], state.position.dtype
     rows, counts = xp.zeros((_WINDOWS, _POINTS, dim), dtype), xp.zeros(_WINDOWS, xp.int32)
     points = Points(rows, rows[:, :, 0], rows)
-    memory = Memory(points, counts, plan.settings.noncentring, np.inf, rows[0, 0], 0, 0, False)
+    memory = Memory(points, counts, plan.settings.noncentring, np.inf, 0.0, 0, 0, False)
     return warmup.typed(memory, dtype)
 
 
@@ -103,38 +107,42 @@ def is_due(memory: Memory, plan: Plan, then: Plan, mixing: Mixing) -> Any:
     return has_cause & is_time & (xp.sum(memory.counts) >= _MIN_POINTS)
 
 
-def choose(
-    memory: Memory, gradients_at: Gradients, plan: Plan, then: Plan, mixing: Mixing
-) -> tuple[Memory, Any]:
-    """The map for the windows to come, in NumPy. `gradients_at` takes rows of x."""
-    current, is_used = plan.settings.noncentring, np.arange(_POINTS) < memory.counts[:, None]
-    points = maps.restored(current, Points(*(a[is_used].astype(float) for a in memory.points)))
-    is_held_out = np.arange(len(points.position)) // _RUN % _FOLDS == 1
-    fitted, held_out = (Points(*(a[some] for a in points)) for some in (~is_held_out, is_held_out))
+class _Rival(NamedTuple):
+    mapping: Any
+    points: Points  # in its coordinates
+    slowness: float
 
-    # Each rival has a handicap. A map is only known to hold as far as the points that it saw.
-    hubs, ranges = current.layers.hubs[: current.depth].ravel(), np.ptp(points.position, axis=0)
-    has_outgrown = np.any(ranges[hubs] > _OUTGROWN * memory.ranges[hubs])
-    rivals = {"current": (current, _GAIN * (1 if has_outgrown else -1))}
-    if (loss := mixing.cost / memory.fastest_cost) > _WORSE:
-        rivals = {"current": (current, math.log(loss)), "fastest": (memory.fastest, 0)}
-    if (has_outgrown or _is_slow(then, mixing)) and memory.fits < _MAX_FITS:
-        # The first points are of chains that mix slowly, and some of which may still be arriving.
-        ranges = ranges * (memory.fits > 0)
-        memory = memory._replace(fits=memory.fits + 1, due=2 * plan.window.end, ranges=ranges)
-        fits = stack.candidates(
-            *fitted[::2], bool(memory.is_bounded), lambda rows: gradients_at(rows).astype(float)
-        )
-        with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
-            rivals |= {f"fit {number}": (mapping, 0) for number, mapping in enumerate(fits)}
-    if len(rivals) == 1:
+    @classmethod
+    def of(cls, mapping: Any, points: Points) -> "_Rival":
+        return cls(mapping, points, slowness(points))
+
+
+def _choose(
+    memory: Memory, current: _Rival, gradients_at: Gradients, plan: Plan, then: Plan, mixing: Mixing
+) -> tuple[Memory, _Rival]:
+    loss, has_map = mixing.cost / memory.fastest_cost, current.mapping.depth > 0
+    has_room = current.slowness > memory.reached + _GAIN if has_map else _is_slow(then, mixing)
+    is_fitting = has_room and memory.fits < _MAX_FITS
+    if not (is_fitting or loss > _WORSE):
         return memory, current
-    best = min(rivals, key=lambda n: slowness(rivals[n][0], fitted, held_out) + rivals[n][1])
-    if best == "fastest":
-        memory = memory._replace(fastest_cost=np.inf)
-    elif best != "current" and loss < _WORSE:
-        memory = memory._replace(fastest=current, fastest_cost=mixing.cost)
-    return memory, rivals[best][0]
+    points, fits = maps.restored(current.mapping, current.points), []
+    if is_fitting:
+        how = _is_fitted(points), bool(memory.is_bounded), lambda x: gradients_at(x).astype(float)
+        with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
+            fits = [_Rival.of(*found) for found in stack.candidates(points, *how)]
+        # The first points are of chains that mix slowly, and some of which may still be arriving.
+        reached = min(rival.slowness for rival in [current, *fits]) if has_map else 0.0
+        memory = memory._replace(fits=memory.fits + 1, due=2 * plan.window.end, reached=reached)
+    if loss > _WORSE:
+        fastest = _Rival.of(memory.fastest, maps.straightened(memory.fastest, points))
+        handicapped = current._replace(slowness=current.slowness + math.log(loss))
+        best = min([handicapped, fastest, *fits], key=lambda rival: rival.slowness)
+        return memory._replace(fastest_cost=np.inf) if best is fastest else memory, best
+    favoured = current._replace(slowness=current.slowness - (0 if has_map else _GAIN))
+    best = min([favoured, *fits], key=lambda rival: rival.slowness)
+    if best is not favoured:
+        memory = memory._replace(fastest=current.mapping, fastest_cost=mixing.cost)
+    return memory, best
 
 
 def revise(
@@ -142,13 +150,15 @@ def revise(
 ) -> tuple[Memory, tuple[Chains, Plan] | None]:
     """The finished window as it looks in other coordinates, to be closed again; or else None."""
     old, dtype = plan.settings.noncentring, chains.positions.dtype
-    memory, mapping = choose(memory, gradients_at, plan, then, mixing)
-    if mapping is old:
+    is_used = np.arange(_POINTS) < memory.counts[:, None]
+    current = _Rival.of(old, Points(*(a[is_used].astype(float) for a in memory.points)))
+    memory, best = _choose(memory, current, gradients_at, plan, then, mixing)
+    if best.mapping is old:
         return memory, None
-    mapping = warmup.typed(mapping, dtype)
-    state, (y, levels, gradients), points = (
+    mapping = warmup.typed(best.mapping, dtype)
+    state, (y, levels, gradients) = (
         maps.straightened(mapping, maps.restored(old, each))
-        for each in (chains.state, chains.records, memory.points)
+        for each in (chains.state, chains.records)
     )
     if not start.is_usable(state).all():
         return memory, None
@@ -156,4 +166,7 @@ def revise(
     first = _diagonal_metric(chains.first(plan.window.records).records)
     plan = plan.with_settings(noncentring=mapping, inverse_mass_matrix=first)
     plan = warmup.typed(plan._replace(stage=RESHAPED), dtype)
+    points = jax.tree.map(np.zeros_like, memory.points)
+    for rows, new in zip(points, best.points, strict=True):
+        rows[is_used] = new
     return memory._replace(points=points), (chains, plan)

@@ -107,10 +107,10 @@ def _partners(x: np.ndarray, g: np.ndarray, hubs: list[int]) -> np.ndarray:
 def find(x: np.ndarray, g: np.ndarray, free: np.ndarray, before: Roles) -> Roles:
     """Among two or more `free` coordinates, which are the parents of the layer `before`.
 
-    Its scales stay scales. Its means stay hubs while there are partners, which hang on them too.
+    Its chief scale stays one. Its hubs stay hubs while there are partners, which hang on them too.
     """
     x, g = x[:, free], g[:, free]
-    found = _scales(x, g, np.searchsorted(free, before.scales[: len(free) - 1]).tolist())
+    found = _scales(x, g, np.searchsorted(free, before.scales[:1]).tolist())
     scales = found or [int(np.argmax(np.sum(pull(x, g) ** 2, axis=0)))]
     known = list(dict.fromkeys([*scales, *np.searchsorted(free, before.hubs).tolist()]))
     most = MAX_HUBS if found else MAX_HUBS - 1  # a square takes a hub's place

@@ -15,7 +15,7 @@ Gradients: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of rows
 
 # Each round trusts the last one's fit, and goes further along the scales: to this change in a
 # member's log-precision, or to this many of the scale's sds.
-REACHES = ((3.0, 5.0), (7.0, 12.0), (14.0, 25.0))
+REACHES = ((3.0, 5.0), (7.0, 12.0), (14.0, 25.0), (22.0, 40.0))
 _MEAN_REACH = 6.0  # sds; in a neck, a small error in the slope on a mean is many widths
 _PARTNER_REACH, _EVERY = 3.0, 8  # times as far from their centre; one in eight moves at once
 _COUNT = 28  # in a round: about one for each weight of a member

@@ -76,14 +76,17 @@ def fit(
 
 
 def candidates(
-    x: np.ndarray, g: np.ndarray, is_bounded: bool, gradients_at: Gradients
-) -> Iterator[Coordinates]:
-    """A fit in the user's axes; and one in new axes, if members are still coupled in those."""
-    yield (found := fit(x, g, None, is_bounded, gradients_at))
-    is_coupled = np.sum(parents.pull(*_through(found, x, g)) ** 2) > _COUPLED * x.shape[1]
-    if is_coupled and found.rotation:
-        axes = rotation.fit(
-            x, g, parents.find(x, g, np.arange(x.shape[1]), parents.NOBODY).scales[0], gradients_at
-        )
-        if axes is not None:
-            yield fit(x, g, axes, is_bounded, gradients_at)
+    points: Points, is_fitted: np.ndarray, is_bounded: bool, gradients_at: Gradients
+) -> Iterator[tuple[Coordinates, Points]]:
+    """A fit in the user's axes; and one in new axes, if members are still coupled in those.
+
+    Each comes with all the points in its coordinates.
+    """
+    x, g = (a[is_fitted] for a in points[::2])
+    found = fit(x, g, None, is_bounded, gradients_at)
+    yield found, (straight := straightened(found, points))
+    if found.rotation and np.sum(parents.pull(*straight[::2]) ** 2) > _COUPLED * x.shape[1]:
+        scale = parents.find(x, g, np.arange(x.shape[1]), parents.NOBODY).scales[0]
+        if (axes := rotation.fit(x, g, scale, gradients_at)) is not None:
+            found = fit(x, g, axes, is_bounded, gradients_at)
+            yield found, straightened(found, points)

@@ -76,7 +76,7 @@ def conditional(forms: Any) -> tuple[Any, Any, Callable[[Any, Any], list[Any]]]:
     """
     xp, means = forms.__array_namespace__(), forms[2:]
     roots = xp.exp(xp.clip(forms[:2], -_MAX_LOG_PRECISION, _MAX_LOG_PRECISION) / 2)
-    scale = 1 / xp.sqrt(roots[0] ** 2 + roots[1] ** 2)
+    scale = xp.sqrt(1 / (roots[0] ** 2 + roots[1] ** 2))  # XLA does not vectorise 1/√
     cos, sin = roots[0] * scale, roots[1] * scale
     w, rest, mixed = cos**2, sin**2, cos * sin
 

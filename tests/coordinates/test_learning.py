@@ -27,7 +27,8 @@ def hierarchy(count, seed=0, log_sd=None):
 
 
 def fit(x, gradients_at):
-    return list(stack.candidates(x, gradients_at(x), False, gradients_at))[-1]
+    points = maps.Points(x, np.zeros(len(x)), gradients_at(x))
+    return list(stack.candidates(points, np.ones(len(x), bool), False, gradients_at))[-1][0]
 
 
 def test_the_scale_and_the_mean_are_found():
@@ -65,7 +66,7 @@ def test_a_random_walk_is_rotated():
     mapping = fit(x[:400], gradients)
     held_out = maps.Points(x[400:], np.zeros(400), gradients(x[400:]))
     assert mapping.rotation.is_used
-    assert learner.slowness(mapping, held_out, held_out) < 0.1
+    assert learner.slowness(maps.straightened(mapping, held_out)) < 0.1
 
 
 def test_a_log_scale_is_skewed_and_a_normal_is_not():
