@@ -19,7 +19,7 @@ _INDEPENDENT = 100  # the points that a fit's are taken to be worth, against the
 _SPARSITY, _LEAST_SLOPE = 3.0, 0.03  # a slope must gain this much in χ² to stay; under this it is 0
 _DAMPING, _EASING, _BRAKING = 1e-4, 0.2, 20.0  # Marquardt's: at first, after a gain, after a loss
 _JITTER = 1e-10  # keeps the equations solvable where a form has no effect
-_CONVERGED, _SETTLED = 2e-3, 0.03  # a gain that ends the fit: in all, and as a share of the loss
+_CONVERGED, _SETTLED = 2e-3, 0.003  # a gain that ends the fit: in all, and as a share of the loss
 _HUGE = 1e12  # a gradient or a residual, whose square must be finite in float32
 _FIRST_BEND = 0.3  # a slope on the chief hub; at zero, a curved mean would be a saddle point
 

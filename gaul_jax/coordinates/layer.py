@@ -8,9 +8,9 @@ from gaul_jax.coordinates import fisher, parents, probes, skew
 from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.core.maps import FORMS, Layer
 
-_STEPS, _LAST_STEPS = 4, 16  # the most, of Levenberg–Marquardt: in each round, and in the last
+_STEPS = 12  # the most in a round, of Levenberg–Marquardt; a mean that goes as 1/s takes many
 _MEMBERS_AT_ONCE = 48  # their arrays stay in cache
-_OUTLYING, _OUTLYING_PROBE = 100.0, 4.0  # squared residuals; a probe may lie where no chain goes
+_OUTLYING, _OUTLYING_PROBE = 100.0, 6.0  # squared residuals; a probe may lie where no chain goes
 
 
 def rootless(members: np.ndarray) -> Layer:
@@ -35,7 +35,7 @@ class _Family(NamedTuple):
     unit: np.ndarray
 
     def improved(
-        self, weights: np.ndarray | None, known: np.ndarray, outlying: np.ndarray, steps: int
+        self, weights: np.ndarray | None, known: np.ndarray, outlying: np.ndarray
     ) -> np.ndarray:
         x, g = known[0].copy(), (known[1] * self.unit).T
         x[:, self.hubs] = probes.features(x[:, self.hubs], self.is_logged)
@@ -53,7 +53,7 @@ class _Family(NamedTuple):
             place = np.s_[some, :, : z.shape[1]]
             with np.errstate(all="ignore"):
                 old = fisher.first_guess(*data) if weights is None else weights[place]
-                found[place] = fisher.improve(old, *data, outlying, steps, weights is not None)
+                found[place] = fisher.improve(old, *data, outlying, _STEPS, weights is not None)
         return found
 
     def layer(self, weights: np.ndarray) -> Layer:
@@ -88,16 +88,12 @@ def fit(
     hubs, is_logged = (np.resize(each, len(powers)) for each in (roles.hubs, is_logged))
     family = _Family(roles.members, roles.partners, hubs, is_logged, powers, *units)
     known, outlying = np.stack([x, g]), np.full(len(x), _OUTLYING)
-    weights = family.improved(None, known, outlying, _STEPS)
-    for turn in range(rounds := len(probes.REACHES)):
+    weights = family.improved(None, known, outlying)
+    for turn in range(len(probes.REACHES)):
         new = probes.of_members(family.layer(weights), x, is_scale, turn, gradients_at)
-        known, outlying = (
-            np.hstack([known, new]),
-            np.append(outlying, [_OUTLYING_PROBE] * new.shape[1]),
-        )
-        weights = family.improved(
-            weights, known, outlying, _STEPS if turn + 1 < rounds else _LAST_STEPS
-        )
+        known = np.hstack([known, new])
+        outlying = np.append(outlying, [_OUTLYING_PROBE] * new.shape[1])
+        weights = family.improved(weights, known, outlying)
     return family.layer(weights)
 
 

@@ -24,9 +24,9 @@ _GAUSSIAN_LAG = 1.5  # times dim^⅙
 # The ratio to that lag which is worth a fit. A map makes each step dearer, the more so the larger.
 _SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.4, 300, 6.0
 _GAIN = 0.1  # in `slowness`; tuning starts again, which a smaller gain does not repay
-_WORSE = 2.0  # times the gradients that it took to forget; a lag is not known any closer
+_WORSE = 3.0  # times the gradients that it took to forget; a lag is not known any closer
 _LAST_CHANGE = 0.6  # of the budget; the rest is for tuning in the final coordinates
-_MAX_FITS = 5  # each comes after twice as many steps as the last
+_MAX_FITS, _SPACING = 5, 3.0  # each waits for that many times the gradients of the last
 
 
 def _diagonal_metric(points: Points) -> Any:
@@ -68,7 +68,8 @@ class Memory(NamedTuple):
     fastest_cost: Any
     reached: Any  # the least `slowness` at the last fit, which another can hope for
     fits: Any
-    due: Any  # the step before which there is no other
+    spent: Any  # gradients, in the windows that it has seen
+    due: Any  # those before which there is no other fit
     is_bounded: Any
 
 
@@ -76,7 +77,7 @@ def blank(state: Any, plan: Plan) -> Memory:
     dim, dtype = state.position.shape[1], state.position.dtype
     rows, counts = xp.zeros((_WINDOWS, _POINTS, dim), dtype), xp.zeros(_WINDOWS, xp.int32)
     points = Points(rows, rows[:, :, 0], rows)
-    memory = Memory(points, counts, plan.settings.noncentring, np.inf, 0.0, 0, 0, False)
+    memory = Memory(points, counts, plan.settings.noncentring, np.inf, 0.0, 0, 0.0, 0.0, False)
     return warmup.typed(memory, dtype)
 
 
@@ -95,15 +96,16 @@ def observe(memory: Memory, chains: Chains, plan: Plan) -> Memory:
     points, counts = jax.tree.map(
         lambda old, new: xp.concatenate([old[1:], new[None].astype(old.dtype)]), memory[:2], new
     )
-    is_bounded = memory.is_bounded | (chains.totals(plan.window).outside > 0)
-    return memory._replace(points=points, counts=counts, is_bounded=is_bounded)
+    totals = chains.totals(plan.window)
+    spent, is_bounded = memory.spent + totals.gradients, memory.is_bounded | (totals.outside > 0)
+    return memory._replace(points=points, counts=counts, spent=spent, is_bounded=is_bounded)
 
 
 def is_due(memory: Memory, plan: Plan, then: Plan, mixing: Mixing) -> Any:
     """Whether `revise` could change anything. `then` is the plan that follows if it does not."""
     has_tried = (plan.settings.noncentring.depth > 0) | xp.isfinite(memory.fastest_cost)
     has_cause = has_tried | (_is_slow(then, mixing) & (memory.fits < _MAX_FITS))
-    is_time = (plan.window.end >= memory.due) | (then.stage == DONE)
+    is_time = (memory.spent >= memory.due) | (then.stage == DONE)
     return has_cause & is_time & (xp.sum(memory.counts) >= _MIN_POINTS)
 
 
@@ -132,7 +134,7 @@ def _choose(
             fits = [_Rival.of(*found) for found in stack.candidates(points, *how)]
         # The first points are of chains that mix slowly, and some of which may still be arriving.
         reached = min(rival.slowness for rival in [current, *fits]) if has_map else 0.0
-        memory = memory._replace(fits=memory.fits + 1, due=2 * plan.window.end, reached=reached)
+        memory = memory._replace(fits=memory.fits + 1, due=_SPACING * memory.spent, reached=reached)
     if loss > _WORSE:
         fastest = _Rival.of(memory.fastest, maps.straightened(memory.fastest, points))
         handicapped = current._replace(slowness=current.slowness + math.log(loss))

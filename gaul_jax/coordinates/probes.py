@@ -13,11 +13,10 @@ from gaul_jax.core.maps import Layer, conditional
 
 Gradients: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of rows
 
-# Each round trusts the last one's fit, and goes further along the scales: to this change in a
-# member's log-precision, or to this many of the scale's sds.
-REACHES = ((3.0, 5.0), (7.0, 12.0), (14.0, 25.0), (22.0, 40.0))
+# Each round trusts the last one's fit, and goes further. Along the scales, it goes to this change
+# in a member's log-precision, or to this many of their sds. Along the partners, to this many sds.
+REACHES = ((3.0, 5.0, 3.0), (7.0, 12.0, 4.0), (14.0, 25.0, 5.0), (22.0, 40.0, 6.5))
 _MEAN_REACH = 6.0  # sds; in a neck, a small error in the slope on a mean is many widths
-_PARTNER_REACH, _EVERY = 3.0, 8  # times as far from their centre; one in eight moves at once
 _COUNT = 28  # in a round: about one for each weight of a member
 _TAIL_COUNT, _TAIL_REACH = 64, 8.0  # for a scale's own tail; and in sds
 _LEAST_RATIO = 0.1  # a round widens a member threefold at most, since neighbours blur its curvature
@@ -55,20 +54,21 @@ def of_members(
     """Positions and gradients, with the parents far out and the members where `layer` puts them."""
     count, rng = len(is_scale), np.random.default_rng(turn)
     hubs, is_logged = layer.hubs[:count], layer.is_logged[:count]
-    y, unit = (
-        layer.inverse(x[rng.integers(len(x), size=_COUNT)]),
-        spread(features(x[:, hubs], is_logged)),
-    )
+    change, scale_sds, partner_sds = REACHES[turn]
+    y, others = np.split(layer.inverse(x[rng.integers(len(x), size=2 * _COUNT)]), 2)
 
-    partners = np.setdiff1d(layer.partners, hubs)
-    is_moved = rng.integers(_EVERY, size=(_COUNT, len(partners))) == 0
-    deviations = y[:, partners] - np.median(x[:, partners], axis=0)
-    y[:, partners] += is_moved * (_PARTNER_REACH - 1) * deviations
+    unit = spread(features(x[:, hubs], is_logged))
     steepest = np.quantile(np.abs(layer.hub_slopes[:count, :2]).max(axis=1), 0.9, axis=1)
-    along_scales = np.minimum(REACHES[turn][0] / steepest, REACHES[turn][1] * unit)
-    distance = np.where(is_scale, along_scales, _MEAN_REACH * unit)
+    distance = np.where(
+        is_scale, np.minimum(change / steepest, scale_sds * unit), _MEAN_REACH * unit
+    )
     far = layer.centres[:count] + distance * rng.uniform(-1, 1, (_COUNT, count))
     y[:, hubs] = np.where(is_logged, np.sign(y[:, hubs]) * np.exp(far), far)
+    # In rows of their own: moved with the hubs, partners reach where no fit holds.
+    if len(partners := np.setdiff1d(layer.partners, hubs)):
+        shifts = partner_sds * rng.uniform(-1, 1, (_COUNT, len(partners)))
+        others[:, partners] = np.median(x[:, partners], axis=0) + shifts * spread(x[:, partners])
+        y = np.vstack([y, others])
 
     rows = layer.forward(y).position
     forces = gradients_at(rows)
