@@ -17,6 +17,7 @@ from gaul_jax.core.maps import FORMS, conditional
 
 _INDEPENDENT = 100  # the points that a fit's are taken to be worth, against the prior on slopes
 _SPARSITY, _LEAST_SLOPE = 3.0, 0.03  # a slope must gain this much in χ² to stay; under this it is 0
+_MAX_POWER = 2  # a precision goes as a whole power of a scale: ±2 of an sd, and ±1 of a variance
 _DAMPING, _EASING, _BRAKING = 1e-4, 0.2, 20.0  # Marquardt's: at first, after a gain, after a loss
 _JITTER = 1e-10  # keeps the equations solvable where a form has no effect
 _CONVERGED, _SETTLED = 2e-3, 0.003  # a gain that ends the fit: in all, and as a share of the loss
@@ -58,6 +59,14 @@ def first_guess(x: np.ndarray, g: np.ndarray, z: np.ndarray) -> np.ndarray:
     return weights
 
 
+def _from_whole_powers(weights: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """What the prior shrinks. A log-precision's slope is drawn to a whole number, the rest to 0."""
+    powers = np.clip(np.round(weights[:, :2, 1:] / units), -_MAX_POWER, _MAX_POWER)
+    off = weights.copy()
+    off[:, :2, 1:] -= powers * units
+    return off
+
+
 def improve(
     weights: np.ndarray,
     x: np.ndarray,
@@ -65,9 +74,9 @@ def improve(
     z: np.ndarray,
     outlying: np.ndarray,
     steps: int,
-    is_sparse: bool,
+    units: np.ndarray | None,
 ) -> np.ndarray:
-    """`is_sparse` drives out the slopes that do little, which would mislead beyond the points.
+    """With the features' `units`, the prior is sparse: a slope's noise misleads beyond the points.
 
     At each point, a squared residual of `outlying` counts half, and larger ones less and less.
     """
@@ -105,15 +114,16 @@ def improve(
     slope, gram = linearise()
     for left in reversed(range(steps)):
         old = weights[some]
-        prior = _SPARSITY / (old**2 + _LEAST_SLOPE**2) if is_sparse else np.ones_like(old)
+        off = old if units is None else _from_whole_powers(old, units[some, None])
+        prior = np.ones_like(old) if units is None else _SPARSITY / (off**2 + _LEAST_SLOPE**2)
         prior[:, :, 0] = _LEAST_SLOPE
         ridge, system = prior * loss[some, None, None] / _INDEPENDENT, gram[some].astype(float)
         diagonal = np.einsum("mii->mi", system)
         diagonal += damping[some, None] * diagonal + ridge.reshape(-1, size) + _JITTER
-        pull = (slope[some] + ridge * old).reshape(-1, size, 1)
+        pull = (slope[some] + ridge * off).reshape(-1, size, 1)
         new = old - np.linalg.solve(system, pull).reshape(old.shape)
         tried, linearise = evaluate(new, some)
-        gain = loss[some] - tried + np.sum(ridge * (old**2 - new**2), axis=(1, 2))
+        gain = loss[some] - tried + np.sum(ridge * (off**2 - (off + new - old) ** 2), axis=(1, 2))
         is_better = gain > 0
         better = some[is_better]
         weights[better], loss[better] = new[is_better], tried[is_better]

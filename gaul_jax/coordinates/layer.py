@@ -46,14 +46,17 @@ class _Family(NamedTuple):
         cuts = np.union1d(np.arange(0, len(found), _MEMBERS_AT_ONCE), [alone])
         # In turn: on arrays this small, threads spend their gain waiting for the interpreter.
         for some in filter(len, np.split(np.arange(len(found)), cuts)):
-            z = shared
+            z, units = shared, np.tile(self.unit[self.hubs], (len(some), 1))
             if self.partners[some[0]] >= 0:
                 z = np.hstack([z.repeat(len(some), axis=0), x[self.partners[some], None]])
+                units = np.column_stack([units, self.unit[self.partners[some]]])
             data = x[self.members[some]], g[self.members[some]], z
             place = np.s_[some, :, : z.shape[1]]
             with np.errstate(all="ignore"):
                 old = fisher.first_guess(*data) if weights is None else weights[place]
-                found[place] = fisher.improve(old, *data, outlying, _STEPS, weights is not None)
+                found[place] = fisher.improve(
+                    old, *data, outlying, _STEPS, None if weights is None else units
+                )
         return found
 
     def layer(self, weights: np.ndarray) -> Layer:

@@ -24,6 +24,7 @@ _GAUSSIAN_LAG = 1.5  # times dim^⅙
 # The ratio to that lag which is worth a fit. A map makes each step dearer, the more so the larger.
 _SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.4, 300, 6.0
 _GAIN = 0.1  # in `slowness`; tuning starts again, which a smaller gain does not repay
+_ROUGH = 0.4  # a slowness that good maps stay under; one above it may have the wrong parents
 _WORSE = 3.0  # times the gradients that it took to forget; a lag is not known any closer
 _LAST_CHANGE = 0.6  # of the budget; the rest is for tuning in the final coordinates
 _MAX_FITS, _SPACING = 5, 3.0  # each waits for that many times the gradients of the last
@@ -133,7 +134,7 @@ def _choose(
         with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
             fits = [_Rival.of(*found) for found in stack.candidates(points, *how)]
         # The first points are of chains that mix slowly, and some of which may still be arriving.
-        reached = min(rival.slowness for rival in [current, *fits]) if has_map else 0.0
+        reached = min(_ROUGH, *(each.slowness for each in [current, *fits])) if has_map else 0.0
         memory = memory._replace(fits=memory.fits + 1, due=_SPACING * memory.spent, reached=reached)
     if loss > _WORSE:
         fastest = _Rival.of(memory.fastest, maps.straightened(memory.fastest, points))
