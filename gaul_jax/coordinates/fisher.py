@@ -17,7 +17,7 @@ from gaul_jax.core.maps import FORMS, conditional
 
 _INDEPENDENT = 100  # the points that a fit's are taken to be worth, against the prior on slopes
 _SPARSITY, _LEAST_SLOPE = 3.0, 0.03  # a slope must gain this much in χ² to stay; under this it is 0
-_MAX_POWER = 2  # a precision goes as a whole power of a scale: ±2 of an sd, and ±1 of a variance
+_NEAR = 0.7  # of a usual slope, from which a fitted one is drawn to that and not to 0
 _DAMPING, _EASING, _BRAKING = 1e-4, 0.2, 20.0  # Marquardt's: at first, after a gain, after a loss
 _JITTER = 1e-10  # keeps the equations solvable where a form has no effect
 _CONVERGED, _SETTLED = 2e-3, 0.003  # a gain that ends the fit: in all, and as a share of the loss
@@ -59,11 +59,10 @@ def first_guess(x: np.ndarray, g: np.ndarray, z: np.ndarray) -> np.ndarray:
     return weights
 
 
-def _from_whole_powers(weights: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """What the prior shrinks. A log-precision's slope is drawn to a whole number, the rest to 0."""
-    powers = np.clip(np.round(weights[:, :2, 1:] / units), -_MAX_POWER, _MAX_POWER)
-    off = weights.copy()
-    off[:, :2, 1:] -= powers * units
+def _from_usual(weights: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """What the prior shrinks: a log-precision's slope is drawn to 0 or ± `usual`, the rest to 0."""
+    off, slopes = weights.copy(), weights[:, :2]
+    off[:, :2] -= usual * np.sign(slopes) * (np.abs(slopes) > _NEAR * usual)
     return off
 
 
@@ -74,10 +73,11 @@ def improve(
     z: np.ndarray,
     outlying: np.ndarray,
     steps: int,
-    units: np.ndarray | None,
+    usual: np.ndarray | None,
 ) -> np.ndarray:
-    """With the features' `units`, the prior is sparse: a slope's noise misleads beyond the points.
+    """With a `usual` slope for each member and feature, the prior is sparse.
 
+    Slopes that do little are then driven out, as they would mislead beyond the points.
     At each point, a squared residual of `outlying` counts half, and larger ones less and less.
     """
     # The steps need no more precision, and NumPy's exp and log are vectorised only in float32.
@@ -114,8 +114,8 @@ def improve(
     slope, gram = linearise()
     for left in reversed(range(steps)):
         old = weights[some]
-        off = old if units is None else _from_whole_powers(old, units[some, None])
-        prior = np.ones_like(old) if units is None else _SPARSITY / (off**2 + _LEAST_SLOPE**2)
+        off = old if usual is None else _from_usual(old, usual[some, None])
+        prior = np.ones_like(old) if usual is None else _SPARSITY / (off**2 + _LEAST_SLOPE**2)
         prior[:, :, 0] = _LEAST_SLOPE
         ridge, system = prior * loss[some, None, None] / _INDEPENDENT, gram[some].astype(float)
         diagonal = np.einsum("mii->mi", system)

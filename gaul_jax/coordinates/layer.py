@@ -9,8 +9,11 @@ from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.core.maps import FORMS, Layer
 
 _STEPS = 12  # the most in a round, of Levenberg–Marquardt; a mean that goes as 1/s takes many
+# A partner is usually a log-sd, so a precision goes as this power of its exponential. Few probes
+# inform one member's slope, and one that is a little off fails in the tails.
+_POWER = 2
 _MEMBERS_AT_ONCE = 48  # their arrays stay in cache
-_OUTLYING, _OUTLYING_PROBE = 100.0, 6.0  # squared residuals; a probe may lie where no chain goes
+_OUTLYING, _OUTLYING_PROBE = 100.0, 30.0  # squared residuals; a probe may lie where no chain goes
 
 
 def rootless(members: np.ndarray) -> Layer:
@@ -46,17 +49,16 @@ class _Family(NamedTuple):
         cuts = np.union1d(np.arange(0, len(found), _MEMBERS_AT_ONCE), [alone])
         # In turn: on arrays this small, threads spend their gain waiting for the interpreter.
         for some in filter(len, np.split(np.arange(len(found)), cuts)):
-            z, units = shared, np.tile(self.unit[self.hubs], (len(some), 1))
+            z, usual = shared, np.zeros((len(some), len(self.hubs) + 2))
             if self.partners[some[0]] >= 0:
                 z = np.hstack([z.repeat(len(some), axis=0), x[self.partners[some], None]])
-                units = np.column_stack([units, self.unit[self.partners[some]]])
+                usual[:, -1] = _POWER * self.unit[self.partners[some]]
             data = x[self.members[some]], g[self.members[some]], z
             place = np.s_[some, :, : z.shape[1]]
             with np.errstate(all="ignore"):
                 old = fisher.first_guess(*data) if weights is None else weights[place]
-                found[place] = fisher.improve(
-                    old, *data, outlying, _STEPS, None if weights is None else units
-                )
+                sparse = None if weights is None else usual[:, : z.shape[1]]
+                found[place] = fisher.improve(old, *data, outlying, _STEPS, sparse)
         return found
 
     def layer(self, weights: np.ndarray) -> Layer:

@@ -133,8 +133,8 @@ def _choose(
         how = _is_fitted(points), bool(memory.is_bounded), lambda x: gradients_at(x).astype(float)
         with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
             fits = [_Rival.of(*found) for found in stack.candidates(points, *how)]
-        # The first points are of chains that mix slowly, and some of which may still be arriving.
-        reached = min(_ROUGH, *(each.slowness for each in [current, *fits])) if has_map else 0.0
+        # A first map is always fitted again, as its points are of chains that mixed slowly.
+        reached = min(_ROUGH, *(each.slowness for each in [current, *fits])) if has_map else -_GAIN
         memory = memory._replace(fits=memory.fits + 1, due=_SPACING * memory.spent, reached=reached)
     if loss > _WORSE:
         fastest = _Rival.of(memory.fastest, maps.straightened(memory.fastest, points))

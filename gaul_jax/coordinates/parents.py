@@ -1,6 +1,6 @@
 """Which coordinates the others hang on: a few hubs that all share, and a partner for each."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,7 @@ MAX_HUBS = 8  # a fit takes time as their square
 _MAX_SCALES = 4  # among them, so that means have room too
 _FLOOR = 0.1  # under a squared standard value, whose logarithm would otherwise be mostly noise
 _FOLLOWING = 0.06  # the least sum of squared correlations that makes a hub
+_LEVER = 3.0  # the leverage that bears out a scale; a coordinate's own skew gives about 1
 _OVER_CHANCE = 3.0  # and its least ratio to the usual coordinate's, which is chance
 _PARTNER, _PARTNER_SDS = 0.3, 5.0  # the least correlation, and in sds of those that are chance
 _NEIGHBOURS = 6  # on each side
@@ -62,7 +63,9 @@ def _without(columns: np.ndarray, causes: np.ndarray) -> np.ndarray:
     return columns - basis @ (basis.T @ columns)
 
 
-def _leaders(x: np.ndarray, effects: np.ndarray, known: list[int], most: int) -> list[int]:
+def _leaders(
+    x: np.ndarray, effects: np.ndarray, known: list[int], most: int, weight: Any = 1
+) -> list[int]:
     """Add to `known` the coordinates that several others' effects follow, one at a time."""
     witnesses = np.arange(0, x.shape[1], -(-x.shape[1] // _WITNESSES))
     found, x, effects = list(known), _unit(x), effects[:, witnesses]
@@ -72,14 +75,19 @@ def _leaders(x: np.ndarray, effects: np.ndarray, known: list[int], most: int) ->
         follows[witnesses, np.arange(len(witnesses))] = follows[:, np.isin(witnesses, found)] = 0
         following = follows.sum(axis=1) - follows.max(axis=1)  # one alone makes a partner
         following[found] = 0
-        if following.max() < _FOLLOWING + _OVER_CHANCE * np.median(following):
+        least, following = _FOLLOWING + _OVER_CHANCE * np.median(following), weight * following
+        if following.max() < least:
             break
         found.append(int(np.argmax(following)))
     return found
 
 
-def _scales(x: np.ndarray, g: np.ndarray, known: list[int]) -> list[int]:
-    return _leaders(x, _unit(stiffness(x, g)), known, _MAX_SCALES)
+def _scales(x: np.ndarray, g: np.ndarray, known: list[int], leverage: np.ndarray) -> list[int]:
+    """Leverage is nearly free of noise, but does not tell a scale from a partner of few members."""
+    if leverage.max() > _LEVER and len(known) + 1 < len(leverage):
+        known = list(dict.fromkeys([*known, int(np.argmax(leverage))]))
+    weight = np.minimum(leverage / _LEVER, 1)
+    return _leaders(x, _unit(stiffness(x, g)), known, _MAX_SCALES, weight)
 
 
 def _partners(x: np.ndarray, g: np.ndarray, hubs: list[int]) -> np.ndarray:
@@ -104,13 +112,15 @@ def _partners(x: np.ndarray, g: np.ndarray, hubs: list[int]) -> np.ndarray:
     return partners
 
 
-def find(x: np.ndarray, g: np.ndarray, free: np.ndarray, before: Roles) -> Roles:
+def find(
+    x: np.ndarray, g: np.ndarray, free: np.ndarray, before: Roles, leverage: np.ndarray
+) -> Roles:
     """Among two or more `free` coordinates, which are the parents of the layer `before`.
 
     Its chief scale stays one. Its hubs stay hubs while there are partners, which hang on them too.
     """
     x, g = x[:, free], g[:, free]
-    found = _scales(x, g, np.searchsorted(free, before.scales[:1]).tolist())
+    found = _scales(x, g, np.searchsorted(free, before.scales[:1]).tolist(), leverage[free])
     scales = found or [int(np.argmax(np.sum(pull(x, g) ** 2, axis=0)))]
     known = list(dict.fromkeys([*scales, *np.searchsorted(free, before.hubs).tolist()]))
     most = MAX_HUBS if found else MAX_HUBS - 1  # a square takes a hub's place

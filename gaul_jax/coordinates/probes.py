@@ -19,12 +19,25 @@ REACHES = ((3.0, 5.0, 3.0), (7.0, 12.0, 4.0), (14.0, 25.0, 5.0), (22.0, 40.0, 6.
 _MEAN_REACH = 6.0  # sds; in a neck, a small error in the slope on a mean is many widths
 _COUNT = 28  # in a round: about one for each weight of a member
 _TAIL_COUNT, _TAIL_REACH = 64, 8.0  # for a scale's own tail; and in sds
+_LEVERS, _NUDGE = 24, 0.2  # pairs of points for `leverage`, and how far out, in widths
 _LEAST_RATIO = 0.1  # a round widens a member threefold at most, since neighbours blur its curvature
 _PLAUSIBLE = 6.0  # the fall in log-density to a point that a long run still meets
 
 
 def features(hubs: np.ndarray, is_logged: np.ndarray) -> np.ndarray:
     return np.where(is_logged, np.log(np.abs(hubs)), hubs)
+
+
+def leverage(x: np.ndarray, g: np.ndarray, free: np.ndarray, gradients_at: Gradients) -> np.ndarray:
+    """How much one sd of each coordinate changes the log-precisions of the `free` ones, in sum.
+
+    The gradient's second difference along random signs gives that for all coordinates at once.
+    """
+    rng, nudge = np.random.default_rng(0), np.zeros((_LEVERS, x.shape[1]))
+    some = rng.integers(len(x), size=_LEVERS)
+    nudge[:, free] = _NUDGE * rng.choice([-1, 1], (_LEVERS, len(free))) / spread(g[:, free])
+    second = gradients_at(x[some] + nudge) + gradients_at(x[some] - nudge) - 2 * g[some]
+    return np.abs(np.median(np.nan_to_num(second), axis=0)) * spread(x) / _NUDGE**2
 
 
 def _redrawn(

@@ -8,7 +8,7 @@ import numpy as np
 
 from gaul_jax.adaptation.plan import Plan
 from gaul_jax.adaptation.warmup import typed
-from gaul_jax.coordinates import layer, parents, rotation
+from gaul_jax.coordinates import layer, parents, probes, rotation
 from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.core.maps import Coordinates, Layer, Points, Rotation, straightened
 
@@ -66,7 +66,7 @@ def fit(
             x, g = _through(latest, x, g)
             gradients_at = functools.partial(_pulled, latest, gradients_at)
         if len(levels) < _LEVELS and len(free) > 1:
-            roles = parents.find(x, g, free, before)
+            roles = parents.find(x, g, free, before, probes.leverage(x, g, free, gradients_at))
             level = layer.fit(x, g, roles, is_bounded, gradients_at)
         else:
             roles, level = before, layer.rootless(free)
@@ -86,7 +86,7 @@ def candidates(
     found = fit(x, g, None, is_bounded, gradients_at)
     yield found, (straight := straightened(found, points))
     if found.rotation and np.sum(parents.pull(*straight[::2]) ** 2) > _COUPLED * x.shape[1]:
-        scale = parents.find(x, g, np.arange(x.shape[1]), parents.NOBODY).scales[0]
+        scale = int(np.argmax(probes.leverage(x, g, np.arange(x.shape[1]), gradients_at)))
         if (axes := rotation.fit(x, g, scale, gradients_at)) is not None:
             found = fit(x, g, axes, is_bounded, gradients_at)
             yield found, straightened(found, points)

@@ -5,7 +5,7 @@ import pytest
 
 from gaul_jax.adaptation.chains import Window
 from gaul_jax.adaptation.review import Mixing
-from gaul_jax.coordinates import effects, learner, parents, skew, stack
+from gaul_jax.coordinates import effects, learner, parents, probes, skew, stack
 from gaul_jax.core import maps
 from tests.adaptation.windows import window
 
@@ -31,8 +31,27 @@ def fit(x, gradients_at):
     return list(stack.candidates(points, np.ones(len(x), bool), False, gradients_at))[-1][0]
 
 
+def find_roles(x, gradients_at):
+    known = x, gradients_at(x), np.arange(x.shape[1])
+    return parents.find(*known, parents.NOBODY, probes.leverage(*known, gradients_at))
+
+
+def test_a_log_sd_has_a_leverage_of_two_for_each_member_and_sd():
+    log_sd = 0.05 * np.random.default_rng(1).normal(size=400)
+    x, _, g = hierarchy(400, log_sd=log_sd)
+    found = probes.leverage(x, g, np.arange(2, DIM), hierarchy_gradients)
+    np.testing.assert_allclose(found[0], 2 * (DIM - 2) * 0.05, rtol=0.2)
+    np.testing.assert_allclose(found[1:], 0, atol=1e-6)
+
+
+def test_the_chief_scale_is_found_from_chains_that_have_hardly_moved_it():
+    log_sd = 0.1 * np.random.default_rng(1).normal(size=60)
+    roles = find_roles(hierarchy(60, log_sd=log_sd).position, hierarchy_gradients)
+    assert roles.scales[0] == 0
+
+
 def test_the_scale_and_the_mean_are_found():
-    roles = parents.find(*hierarchy(400)[::2], np.arange(DIM), parents.NOBODY)
+    roles = find_roles(hierarchy(400).position, hierarchy_gradients)
     assert (roles.scales[0], sorted(roles.hubs)) == (0, [0, 1])
     assert (roles.partners < 0).all()
 
@@ -45,13 +64,28 @@ def test_a_hierarchy_is_straight_far_below_the_points_that_were_seen():
     assert sorted(effects.scalings(mapping, hierarchy(200).position)[0]) == list(range(2, DIM))
 
 
-def test_each_member_finds_its_own_scale():
+def local_gradients(x):
+    """Twenty standard normal log-sds, and a member for each."""
+    z = x[:, 20:] / np.exp(x[:, :20])
+    return np.hstack([z**2 - 1 - x[:, :20], -z / np.exp(x[:, :20])])
+
+
+def local_scales():
     x = np.random.default_rng(0).normal(size=(400, 40))
     x[:, 20:] *= np.exp(x[:, :20])
-    z = x[:, 20:] / np.exp(x[:, :20])
-    g = np.hstack([z**2 - 1 - x[:, :20], -z / np.exp(x[:, :20])])
-    roles = parents.find(x, g, np.arange(40), parents.NOBODY)
+    return x
+
+
+def test_each_member_finds_its_own_scale():
+    roles = find_roles(local_scales(), local_gradients)
     assert np.sum(roles.members - roles.partners == 20) >= 18
+
+
+def test_members_are_straight_far_out_along_their_own_scales():
+    mapping, x = fit(local_scales(), local_gradients), local_scales()
+    far = np.hstack([np.full((400, 20), -6.0), x[:, 20:] * np.exp(-6 - x[:, :20])])
+    widths = mapping.inverse(far)[:, 20:].std(axis=0) / mapping.inverse(x)[:, 20:].std(axis=0)
+    assert np.sum(np.abs(np.log(widths)) < 0.2) >= 18
 
 
 def test_a_random_walk_is_rotated():
