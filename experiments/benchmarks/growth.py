@@ -30,16 +30,16 @@ def _measure(target: str, size: int) -> list[str]:
     warnings.simplefilter("ignore", gj.SamplingWarning)
     jax.config.update("jax_enable_x64", target == "hierarchy")
     posterior = groups(size, spread=0.1) if target == "hierarchy" else diagonal_gaussian(size)
-    choose, learning = learner.choose, []
+    revise, learning = learner.revise, []
 
     def timed(*args: object) -> object:
         began = time.process_time()
-        found = choose(*args)  # type: ignore[arg-type]
+        found = revise(*args)  # type: ignore[arg-type]
         learning.append(time.process_time() - began)
         return found
 
     began, start = time.process_time(), np.zeros(posterior.dim)
-    with mock.patch.object(learner, "choose", timed):
+    with mock.patch.object(learner, "revise", timed):
         result = gj.sample(jax.random.key(0), posterior.logdensity, start, num_draws=_DRAWS[target])
     seconds = time.process_time() - began
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (

@@ -9,11 +9,12 @@ from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.core.maps import FORMS, Layer
 
 _STEPS = 12  # the most in a round, of Levenberg–Marquardt; a mean that goes as 1/s takes many
-# A partner is usually a log-sd, so a precision goes as this power of its exponential. Few probes
-# inform one member's slope, and one that is a little off fails in the tails.
+# A precision goes as this power of an sd. With a partner, a member has more slopes than the probes
+# pin down, and one that is a little off fails in the tails.
 _POWER = 2
 _MEMBERS_AT_ONCE = 48  # their arrays stay in cache
-_OUTLYING, _OUTLYING_PROBE = 100.0, 30.0  # squared residuals; a probe may lie where no chain goes
+# Squared residuals. A probe may lie where no chain goes, and more so for a member with a partner.
+_OUTLYING, _OUTLYING_PROBE, _OUTLYING_PAIRED = 100.0, 30.0, 6.0
 
 
 def rootless(members: np.ndarray) -> Layer:
@@ -32,14 +33,14 @@ class _Family(NamedTuple):
     members: np.ndarray  # those with no partner first
     partners: np.ndarray  # or −1
     hubs: np.ndarray
+    is_scale: np.ndarray
     is_logged: np.ndarray
     powers: np.ndarray  # of the hubs; a squared one is there twice
     centre: np.ndarray  # of each coordinate, or of a hub's feature
     unit: np.ndarray
 
-    def improved(
-        self, weights: np.ndarray | None, known: np.ndarray, outlying: np.ndarray
-    ) -> np.ndarray:
+    def improved(self, weights: np.ndarray | None, known: np.ndarray, visited: int) -> np.ndarray:
+        """The first `visited` of the `known` points are the chains', and the rest are probes."""
         x, g = known[0].copy(), (known[1] * self.unit).T
         x[:, self.hubs] = probes.features(x[:, self.hubs], self.is_logged)
         x = ((x - self.centre) / self.unit).T
@@ -49,15 +50,18 @@ class _Family(NamedTuple):
         cuts = np.union1d(np.arange(0, len(found), _MEMBERS_AT_ONCE), [alone])
         # In turn: on arrays this small, threads spend their gain waiting for the interpreter.
         for some in filter(len, np.split(np.arange(len(found)), cuts)):
-            z, usual = shared, np.zeros((len(some), len(self.hubs) + 2))
-            if self.partners[some[0]] >= 0:
-                z = np.hstack([z.repeat(len(some), axis=0), x[self.partners[some], None]])
-                usual[:, -1] = _POWER * self.unit[self.partners[some]]
+            z, usual, far = shared, np.zeros((len(some), shared.shape[1])), _OUTLYING_PROBE
+            if (partners := self.partners[some])[0] >= 0:
+                z = np.hstack([z.repeat(len(some), axis=0), x[partners, None]])
+                usual[:, 1:] = self.unit[self.hubs] * self.is_scale
+                usual = _POWER * np.column_stack([usual, self.unit[partners]])
+                far = _OUTLYING_PAIRED
+            outlying = np.where(np.arange(x.shape[1]) < visited, _OUTLYING, far)
             data = x[self.members[some]], g[self.members[some]], z
             place = np.s_[some, :, : z.shape[1]]
             with np.errstate(all="ignore"):
                 old = fisher.first_guess(*data) if weights is None else weights[place]
-                sparse = None if weights is None else usual[:, : z.shape[1]]
+                sparse = None if weights is None else usual
                 found[place] = fisher.improve(old, *data, outlying, _STEPS, sparse)
         return found
 
@@ -90,15 +94,14 @@ def fit(
     values[:, roles.hubs] = probes.features(x[:, roles.hubs], is_logged)
     units = np.median(values, axis=0), parents.spread(values)
     powers = np.array([1] * len(roles.hubs) + [2] * roles.is_ridge)
-    hubs, is_logged = (np.resize(each, len(powers)) for each in (roles.hubs, is_logged))
-    family = _Family(roles.members, roles.partners, hubs, is_logged, powers, *units)
-    known, outlying = np.stack([x, g]), np.full(len(x), _OUTLYING)
-    weights = family.improved(None, known, outlying)
+    hubs = (np.resize(each, len(powers)) for each in (roles.hubs, is_scale, is_logged))
+    family = _Family(roles.members, roles.partners, *hubs, powers, *units)
+    known = np.stack([x, g])
+    weights = family.improved(None, known, len(x))
     for turn in range(len(probes.REACHES)):
         new = probes.of_members(family.layer(weights), x, is_scale, turn, gradients_at)
         known = np.hstack([known, new])
-        outlying = np.append(outlying, [_OUTLYING_PROBE] * new.shape[1])
-        weights = family.improved(weights, known, outlying)
+        weights = family.improved(weights, known, len(x))
     return family.layer(weights)
 
 

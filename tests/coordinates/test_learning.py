@@ -128,7 +128,7 @@ class Warmup:
         )
         self.memory = learner.observe(
             self.memory or learner.blank(chains.state, plan), chains, plan
-        )
+        )._replace(spent=self.step)
         seen = plan, plan._replace(lag=cost), Mixing(np.float64(cost), np.bool_(is_curved))
         if learner.is_due(self.memory, *seen):
             self.memory, revised = learner.revise(self.memory, hierarchy_gradients, chains, *seen)
