@@ -15,7 +15,7 @@ Gradients: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of rows
 
 # Each round trusts the last one's fit, and goes further. Along the scales, it goes to this change
 # in a member's log-precision, or to this many of their sds. Along the partners, to this many sds.
-REACHES = ((3.0, 5.0, 3.0), (7.0, 12.0, 4.0), (14.0, 25.0, 5.0), (22.0, 40.0, 6.5))
+REACHES = ((3.0, 5.0, 3.0), (7.0, 12.0, 5.0), (14.0, 25.0, 7.0), (22.0, 40.0, 10.0))
 _MEAN_REACH = 6.0  # sds; in a neck, a small error in the slope on a mean is many widths
 _COUNT = 28  # in a round: about one for each weight of a member
 _TAIL_COUNT, _TAIL_REACH = 64, 8.0  # for a scale's own tail; and in sds
