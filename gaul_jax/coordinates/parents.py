@@ -83,7 +83,7 @@ def _leaders(
 
 
 def _scales(x: np.ndarray, g: np.ndarray, known: list[int], leverage: np.ndarray) -> list[int]:
-    """Leverage is nearly free of noise, but does not tell a scale from a partner of few members."""
+    """Leverage is nearly free of noise, but partners have some too, so it picks only the chief."""
     if leverage.max() > _LEVER and len(known) + 1 < len(leverage):
         known = list(dict.fromkeys([*known, int(np.argmax(leverage))]))
     weight = np.minimum(leverage / _LEVER, 1)
