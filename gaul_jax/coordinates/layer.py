@@ -94,7 +94,8 @@ def fit(
     values[:, roles.hubs] = probes.features(x[:, roles.hubs], is_logged)
     units = np.median(values, axis=0), parents.spread(values)
     powers = np.array([1] * len(roles.hubs) + [2] * roles.is_ridge)
-    hubs = (np.resize(each, len(powers)) for each in (roles.hubs, is_scale, is_logged))
+    each = np.resize(np.arange(len(roles.hubs)), len(powers))
+    hubs = roles.hubs[each], is_scale[each], is_logged[each]
     family = _Family(roles.members, roles.partners, *hubs, powers, *units)
     known = np.stack([x, g])
     weights = family.improved(None, known, len(x))
