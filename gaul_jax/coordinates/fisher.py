@@ -19,6 +19,7 @@ _INDEPENDENT = 100  # the points that a fit's are taken to be worth, against the
 _SPARSITY, _LEAST_SLOPE = 3.0, 0.03  # a slope must gain this much in χ² to stay; under this it is 0
 _NEAR = 0.7  # of a usual slope, from which a fitted one is drawn to that and not to 0
 _DAMPING, _EASING, _BRAKING = 1e-4, 0.2, 20.0  # Marquardt's: at first, after a gain, after a loss
+_STEPS = 12  # at most; a mean that goes as 1/s takes many
 _JITTER = 1e-10  # keeps the equations solvable where a form has no effect
 _CONVERGED, _SETTLED = 2e-3, 0.003  # a gain that ends the fit: in all, and as a share of the loss
 _HUGE = 1e12  # a gradient or a residual, whose square must be finite in float32
@@ -72,7 +73,6 @@ def improve(
     g: np.ndarray,
     z: np.ndarray,
     outlying: np.ndarray,
-    steps: int,
     usual: np.ndarray | None,
 ) -> np.ndarray:
     """With a `usual` slope for each member and feature, the prior is sparse.
@@ -112,7 +112,7 @@ def improve(
     weights, damping, some = weights.copy(), np.full(count, _DAMPING), np.arange(count)
     loss, linearise = evaluate(weights, some)
     slope, gram = linearise()
-    for left in reversed(range(steps)):
+    for left in reversed(range(_STEPS)):
         old = weights[some]
         off = old if usual is None else _from_usual(old, usual[some, None])
         prior = np.ones_like(old) if usual is None else _SPARSITY / (off**2 + _LEAST_SLOPE**2)

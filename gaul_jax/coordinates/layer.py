@@ -8,7 +8,6 @@ from gaul_jax.coordinates import fisher, parents, probes, skew
 from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.core.maps import FORMS, Layer
 
-_STEPS = 12  # the most in a round, of Levenberg–Marquardt; a mean that goes as 1/s takes many
 # A precision goes as this power of an sd. With a partner, a member has more slopes than the probes
 # pin down, and one that is a little off fails in the tails.
 _POWER = 2
@@ -62,7 +61,7 @@ class _Family(NamedTuple):
             with np.errstate(all="ignore"):
                 old = fisher.first_guess(*data) if weights is None else weights[place]
                 sparse = None if weights is None else usual
-                found[place] = fisher.improve(old, *data, outlying, _STEPS, sparse)
+                found[place] = fisher.improve(old, *data, outlying, sparse)
         return found
 
     def layer(self, weights: np.ndarray) -> Layer:
