@@ -16,8 +16,9 @@ from gaul_jax.coordinates import parents
 from gaul_jax.core.maps import FORMS, conditional
 
 _INDEPENDENT = 100  # the points that a fit's are taken to be worth, against the prior on slopes
-_SPARSITY, _LEAST_SLOPE = 3.0, 0.03  # a slope must gain this much in χ² to stay; under this it is 0
+_SPARSITY, _LEAST_SLOPE = 4.0, 0.03  # a slope must gain this much in χ² to stay; under this it is 0
 _NEAR = 0.7  # of a usual slope, from which a fitted one is drawn to that and not to 0
+_OUTLYING = 6.0  # a squared residual that counts half; larger ones count less and less
 _DAMPING, _EASING, _BRAKING = 1e-4, 0.2, 20.0  # Marquardt's: at first, after a gain, after a loss
 _STEPS = 12  # at most; a mean that goes as 1/s takes many
 _JITTER = 1e-10  # keeps the equations solvable where a form has no effect
@@ -60,6 +61,12 @@ def first_guess(x: np.ndarray, g: np.ndarray, z: np.ndarray) -> np.ndarray:
     return weights
 
 
+def misfit(weights: np.ndarray, x: np.ndarray, g: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """The usual member's squared residual at each point."""
+    mean, scale, _ = conditional(_times(weights.swapaxes(0, 1), z, np.arange(len(x))))
+    return np.median(np.nan_to_num((scale * g + (x - mean) / scale) ** 2, nan=np.inf), axis=0)
+
+
 def _from_usual(weights: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """What the prior shrinks: a log-precision's slope is drawn to 0 or ± `usual`, the rest to 0."""
     off, slopes = weights.copy(), weights[:, :2]
@@ -72,16 +79,16 @@ def improve(
     x: np.ndarray,
     g: np.ndarray,
     z: np.ndarray,
-    outlying: np.ndarray,
+    worth: np.ndarray,
     usual: np.ndarray | None,
 ) -> np.ndarray:
     """With a `usual` slope for each member and feature, the prior is sparse.
 
     Slopes that do little are then driven out, as they would mislead beyond the points.
-    At each point, a squared residual of `outlying` counts half, and larger ones less and less.
+    `worth` is a factor on each point's squared residuals.
     """
     # The steps need no more precision, and NumPy's exp and log are vectorised only in float32.
-    x, g, z, outlying = (np.clip(a, -_HUGE, _HUGE).astype(np.float32) for a in (x, g, z, outlying))
+    x, g, z, worth = (np.clip(a, -_HUGE, _HUGE).astype(np.float32) for a in (x, g, z, worth))
     (count, _, features), points = weights.shape, x.shape[1]
     (form, _, form_place), (one, other, place) = _pairs(FORMS), _pairs(features)
     columns, products = (np.ascontiguousarray(a.mT) for a in (z, z[:, one] * z[:, other]))
@@ -95,10 +102,10 @@ def improve(
         )
         y, force = (x[some] - mean) / scale, scale * g[some]
         residual = np.clip(force + y, -_HUGE, _HUGE)
-        doubt = 1 + residual**2 / outlying
+        doubt = 1 + residual**2 * (worth / _OUTLYING)
 
         def linearise() -> tuple[np.ndarray, np.ndarray]:
-            trust = 1 / np.sqrt(points * doubt)
+            trust = np.sqrt(worth / points / doubt)
             by_form = np.stack(chain_rule(-trust / scale, trust * (force - y)))
             by_pair = np.empty((len(form), *y.shape), np.float32)
             for first, row in enumerate(np.diag(form_place)):
@@ -107,7 +114,7 @@ def improve(
             slope = _times(by_form * (trust * residual), columns, some).swapaxes(0, 1)
             return slope, gram[:, spread_out].reshape(-1, size, size)
 
-        return np.log(doubt) @ outlying / points, linearise
+        return _OUTLYING * np.log(doubt).mean(axis=1), linearise
 
     weights, damping, some = weights.copy(), np.full(count, _DAMPING), np.arange(count)
     loss, linearise = evaluate(weights, some)
@@ -117,7 +124,8 @@ def improve(
         off = old if usual is None else _from_usual(old, usual[some, None])
         prior = np.ones_like(old) if usual is None else _SPARSITY / (off**2 + _LEAST_SLOPE**2)
         prior[:, :, 0] = _LEAST_SLOPE
-        ridge, system = prior * loss[some, None, None] / _INDEPENDENT, gram[some].astype(float)
+        # By its own loss, a member that fits badly would be held where it is.
+        ridge, system = prior * loss.mean() / _INDEPENDENT, gram[some].astype(float)
         diagonal = np.einsum("mii->mi", system)
         diagonal += damping[some, None] * diagonal + ridge.reshape(-1, size) + _JITTER
         pull = (slope[some] + ridge * off).reshape(-1, size, 1)

@@ -12,8 +12,7 @@ from gaul_jax.core.maps import FORMS, Layer
 # pin down, and one that is a little off fails in the tails.
 _POWER = 2
 _MEMBERS_AT_ONCE = 48  # their arrays stay in cache
-# Squared residuals. A probe may lie where no chain goes, and more so for a member with a partner.
-_OUTLYING, _OUTLYING_PROBE, _OUTLYING_PAIRED = 100.0, 30.0, 6.0
+_EXACT = 1e-3  # a squared residual so small that a smaller one says no more for its point
 
 
 def rootless(members: np.ndarray) -> Layer:
@@ -24,6 +23,16 @@ def rootless(members: np.ndarray) -> Layer:
     slopes = np.zeros((len(hubs), FORMS, count)), np.zeros((FORMS, count))
     kinds = hubs < 0, hubs * 0.0, hubs < 0
     return Layer(members, members >= 0, hubs, *kinds, members, *slopes, constants, shape)
+
+
+def _worth(misfit: np.ndarray, probed: slice) -> np.ndarray:
+    """A probe that most members miss lies where they are far from normal, and would distort them.
+
+    One that they meet better than the chains' points, as in a neck, counts up to twice.
+    """
+    worth, usual = np.ones_like(misfit), np.median(misfit[: probed.start]) + _EXACT
+    worth[probed] = 2 / (1 + misfit[probed] / usual)
+    return worth
 
 
 class _Family(NamedTuple):
@@ -38,8 +47,8 @@ class _Family(NamedTuple):
     centre: np.ndarray  # of each coordinate, or of a hub's feature
     unit: np.ndarray
 
-    def improved(self, weights: np.ndarray | None, known: np.ndarray, visited: int) -> np.ndarray:
-        """The first `visited` of the `known` points are the chains', and the rest are probes."""
+    def improved(self, weights: np.ndarray | None, known: np.ndarray, probed: slice) -> np.ndarray:
+        """`probed` are the `known` points that are probes, and that `weights` were fitted to."""
         x, g = known[0].copy(), (known[1] * self.unit).T
         x[:, self.hubs] = probes.features(x[:, self.hubs], self.is_logged)
         x = ((x - self.centre) / self.unit).T
@@ -49,19 +58,17 @@ class _Family(NamedTuple):
         cuts = np.union1d(np.arange(0, len(found), _MEMBERS_AT_ONCE), [alone])
         # In turn: on arrays this small, threads spend their gain waiting for the interpreter.
         for some in filter(len, np.split(np.arange(len(found)), cuts)):
-            z, usual, far = shared, np.zeros((len(some), shared.shape[1])), _OUTLYING_PROBE
+            z, usual = shared, np.zeros((len(some), shared.shape[1]))
             if (partners := self.partners[some])[0] >= 0:
                 z = np.hstack([z.repeat(len(some), axis=0), x[partners, None]])
                 usual[:, 1:] = self.unit[self.hubs] * self.is_scale
                 usual = _POWER * np.column_stack([usual, self.unit[partners]])
-                far = _OUTLYING_PAIRED
-            outlying = np.where(np.arange(x.shape[1]) < visited, _OUTLYING, far)
             data = x[self.members[some]], g[self.members[some]], z
             place = np.s_[some, :, : z.shape[1]]
             with np.errstate(all="ignore"):
                 old = fisher.first_guess(*data) if weights is None else weights[place]
-                sparse = None if weights is None else usual
-                found[place] = fisher.improve(old, *data, outlying, sparse)
+                worth = _worth(fisher.misfit(old, *data), probed)
+                found[place] = fisher.improve(old, *data, worth, None if weights is None else usual)
         return found
 
     def layer(self, weights: np.ndarray) -> Layer:
@@ -97,12 +104,12 @@ def fit(
     hubs = roles.hubs[each], is_scale[each], is_logged[each]
     family = _Family(roles.members, roles.partners, *hubs, powers, *units)
     known = np.stack([x, g])
-    weights = family.improved(None, known, len(x))
+    weights = family.improved(None, known, np.s_[len(x) :])
     for turn in range(len(probes.REACHES)):
         new = probes.of_members(family.layer(weights), x, is_scale, turn, gradients_at)
-        known = np.hstack([known, new])
-        weights = family.improved(weights, known, len(x))
-    return family.layer(weights)
+        probed, known = np.s_[len(x) : known.shape[1]], np.hstack([known, new])
+        weights = family.improved(weights, known, probed)
+    return family.layer(family.improved(weights, known, np.s_[len(x) :]))
 
 
 def with_skew(

@@ -1,5 +1,6 @@
 """Which coordinates the others hang on: a few hubs that all share, and a partner for each."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ _FLOOR = 0.1  # under a squared standard value, whose logarithm would otherwise 
 _FOLLOWING = 0.06  # the least sum of squared correlations that makes a hub
 _OVER_CHANCE = 3.0  # and its least ratio to the usual coordinate's, which is chance
 _LEVER = 3.0  # the leverage that bears out a scale; a coordinate's own skew gives about 1
+_PARTNERS_LEVER = 1.0  # on the partners alone, to which its own skew adds nothing
 _PARTNER, _PARTNER_SDS = 0.3, 5.0  # the least correlation, and in sds of those that are chance
 _NEIGHBOURS = 6  # on each side
 _WITNESSES = 256  # members enough to show a hub, in time linear in dimension
@@ -22,7 +24,7 @@ class Roles(NamedTuple):
     """Indices of coordinates."""
 
     scales: np.ndarray  # the chief first
-    hubs: np.ndarray  # the scales, and then the means
+    hubs: np.ndarray  # the scales and the means, the chief first
     members: np.ndarray  # those with no partner first
     partners: np.ndarray  # for each member, or −1
     is_ridge: bool = False  # no true scale was found, so the chief may bend the means instead
@@ -113,20 +115,33 @@ def _partners(x: np.ndarray, g: np.ndarray, hubs: list[int]) -> np.ndarray:
 
 
 def find(
-    x: np.ndarray, g: np.ndarray, free: np.ndarray, before: Roles, leverage: np.ndarray
+    x: np.ndarray,
+    g: np.ndarray,
+    free: np.ndarray,
+    before: Roles,
+    leverage_on: Callable[[np.ndarray], np.ndarray],
 ) -> Roles:
     """Among two or more `free` coordinates, which are the parents of the layer `before`.
 
     Its chief scale stays one. Its hubs stay hubs while there are partners, which hang on them too.
     """
     x, g = x[:, free], g[:, free]
-    found = _scales(x, g, np.searchsorted(free, before.scales[:1]).tolist(), leverage[free])
+    found = _scales(
+        x, g, np.searchsorted(free, before.scales[:1]).tolist(), leverage_on(free)[free]
+    )
     scales = found or [int(np.argmax(np.sum(pull(x, g) ** 2, axis=0)))]
     known = list(dict.fromkeys([*scales, *np.searchsorted(free, before.hubs).tolist()]))
     most = MAX_HUBS if found else MAX_HUBS - 1  # a square takes a hub's place
     hubs = _leaders(x, pull(x, g), known[:most] if len(known) < len(free) else scales, most)
     pairs = _partners(x, g, hubs)
     members = np.setdiff1d(np.arange(len(free)), [*hubs, *pairs])
+    alone = members[pairs[members] < 0]
+    if 0 < len(alone) < len(members) and len(hubs) < most:
+        # The partners' own scale must go up with them, however little the members show of it.
+        leverage = leverage_on(free[pairs[pairs >= 0]])[free[alone]]
+        if leverage.max() > _PARTNERS_LEVER:
+            scale = int(alone[np.argmax(leverage)])
+            scales, hubs, members = [*scales, scale], [*hubs, scale], members[members != scale]
     members = members[np.argsort(pairs[members] >= 0, kind="stable")]
     partners = np.where(pairs[members] < 0, -1, free[pairs[members]])
     return Roles(free[scales], free[hubs], free[members], partners, not found)

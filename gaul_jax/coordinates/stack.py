@@ -59,19 +59,21 @@ def fit(
     x: np.ndarray, g: np.ndarray, axes: Rotation | None, is_bounded: bool, gradients_at: Gradients
 ) -> Coordinates:
     levels: list[Layer] = []
-    free, before = np.arange(x.shape[1]), parents.NOBODY
+    free, before, scales = np.arange(x.shape[1]), parents.NOBODY, parents.NOBODY.scales
     latest: Layer | Rotation | None = axes
     while len(free):
         if latest is not None:
             x, g = _through(latest, x, g)
             gradients_at = functools.partial(_pulled, latest, gradients_at)
         if len(levels) < _LEVELS and len(free) > 1:
-            roles = parents.find(x, g, free, before, probes.leverage(x, g, free, gradients_at))
+            leverage_on = functools.partial(probes.leverage, x, g, gradients_at=gradients_at)
+            roles = parents.find(x, g, free, before, leverage_on)
             level = layer.fit(x, g, roles, is_bounded, gradients_at)
         else:
             roles, level = before, layer.rootless(free)
-        levels.append(latest := layer.with_skew(level, x, g, before.scales, gradients_at))
+        levels.append(latest := layer.with_skew(level, x, g, scales, gradients_at))
         free, before = np.setdiff1d(free, level.members), roles
+        scales = np.union1d(scales, roles.scales)
     return assemble(levels, axes, x.shape[1])
 
 
