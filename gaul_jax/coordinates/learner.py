@@ -22,7 +22,7 @@ _RUN, _FOLDS = 24, 3  # points are held out in runs, since neighbours are alike;
 _MIN_POINTS = 400  # about six for each weight of a member, once some are held out
 _GAUSSIAN_LAG = 1.5  # times dim^⅙
 # The ratio to that lag which is worth a fit. A map makes each step dearer, the more so the larger.
-_SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.4, 300, 6.0
+_SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.1, 300, 6.0
 _GAIN = 0.1  # in `slowness`; tuning starts again, which a smaller gain does not repay
 _ROUGH = 0.4  # a slowness that good maps stay under; one above it may have the wrong parents
 _WORSE = 3.0  # times the gradients that it took to forget; a lag is not known any closer
