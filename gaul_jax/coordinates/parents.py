@@ -126,9 +126,8 @@ def find(
     Its chief scale stays one. Its hubs stay hubs while there are partners, which hang on them too.
     """
     x, g = x[:, free], g[:, free]
-    found = _scales(
-        x, g, np.searchsorted(free, before.scales[:1]).tolist(), leverage_on(free)[free]
-    )
+    chief = np.searchsorted(free, before.scales[:1]).tolist()
+    found = _scales(x, g, chief, leverage_on(free)[free])
     scales = found or [int(np.argmax(np.sum(pull(x, g) ** 2, axis=0)))]
     known = list(dict.fromkeys([*scales, *np.searchsorted(free, before.hubs).tolist()]))
     most = MAX_HUBS if found else MAX_HUBS - 1  # a square takes a hub's place

@@ -1,5 +1,7 @@
 """Fits to exact draws, whose straight coordinates are known; and the choice among maps."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -32,8 +34,9 @@ def fit(x, gradients_at):
 
 
 def find_roles(x, gradients_at):
-    known = x, gradients_at(x), np.arange(x.shape[1])
-    return parents.find(*known, parents.NOBODY, probes.leverage(*known, gradients_at))
+    g = gradients_at(x)
+    leverage_on = functools.partial(probes.leverage, x, g, gradients_at=gradients_at)
+    return parents.find(x, g, np.arange(x.shape[1]), parents.NOBODY, leverage_on)
 
 
 def test_a_log_sd_has_a_leverage_of_two_for_each_member_and_sd():
@@ -64,6 +67,14 @@ def test_a_hierarchy_is_straight_far_below_the_points_that_were_seen():
     assert sorted(effects.scalings(mapping, hierarchy(200).position)[0]) == list(range(2, DIM))
 
 
+def test_probes_where_no_member_is_normal_do_not_spoil_the_fit():
+    def gradients(x):
+        return hierarchy_gradients(x) + (x[:, :1] > 3.5) * 2 * np.cos(x) * np.exp(-x[:, :1])
+
+    mapping = fit(hierarchy(400).position, gradients)
+    assert learner.slowness(maps.straightened(mapping, hierarchy(400, 1))) < 1e-4
+
+
 def local_gradients(x):
     """Twenty standard normal log-sds, and a member for each."""
     z = x[:, 20:] / np.exp(x[:, :20])
@@ -86,6 +97,25 @@ def test_members_are_straight_far_out_along_their_own_scales():
     far = np.hstack([np.full((400, 20), -6.0), x[:, 20:] * np.exp(-6 - x[:, :20])])
     widths = mapping.inverse(far)[:, 20:].std(axis=0) / mapping.inverse(x)[:, 20:].std(axis=0)
     assert np.sum(np.abs(np.log(widths)) < 0.2) >= 18
+
+
+def test_the_partners_own_scale_is_a_hub():
+    """It varies too little to show in correlations, and another scale has more leverage."""
+
+    def gradients(x):
+        log_sd, local = x[:, DIM : DIM + 1], x[:, DIM + 1 :]
+        z, own = local[:, :20] / np.exp(log_sd), local_gradients(local)
+        own[:, :20] += local[:, :20] - z / np.exp(log_sd)
+        by_log_sd = np.sum(z**2 - 1, axis=1, keepdims=True) - log_sd / 0.08**2
+        return np.hstack([hierarchy_gradients(x[:, :DIM]), by_log_sd, own])
+
+    rng = np.random.default_rng(1)
+    log_sd = 0.08 * rng.normal(size=(400, 1))
+    local = np.exp(log_sd) * rng.normal(size=(400, 20))
+    members = np.exp(local) * rng.normal(size=local.shape)
+    roles = find_roles(np.hstack([hierarchy(400).position, log_sd, local, members]), gradients)
+    assert roles.scales[0] == 0
+    assert DIM in roles.scales
 
 
 def test_a_random_walk_is_rotated():
@@ -119,7 +149,8 @@ class Warmup:
     def __init__(self):
         self.mapping, self.step, self.memory = stack.empty(DIM), 100, None
 
-    def show(self, cost, is_curved=True):
+    def show(self, cost, is_curved=True, growth=3):
+        self.step = int(self.step * growth)
         points = maps.straightened(self.mapping, hierarchy(512, self.step))
         y, levels, g = (a.reshape(4, 128, *a.shape[1:]) for a in points)
         chains, plan, _ = window(y, g, levels)
@@ -133,7 +164,6 @@ class Warmup:
         if learner.is_due(self.memory, *seen):
             self.memory, revised = learner.revise(self.memory, hierarchy_gradients, chains, *seen)
             self.mapping = revised[1].settings.noncentring if revised else self.mapping
-        self.step *= 3
         return self.mapping
 
 
@@ -144,6 +174,14 @@ def test_only_a_slow_and_curved_target_is_fitted(cost, is_curved, is_fitted):
     run = Warmup()
     run.show(cost, is_curved)
     assert (run.show(cost, is_curved).depth > 0) == is_fitted
+
+
+def test_a_second_fit_waits_for_three_times_the_gradients():
+    run = Warmup()
+    run.show(20)
+    run.show(20)
+    fits = [(run.show(20, growth=1.5), int(run.memory.fits))[1] for _ in range(3)]
+    assert fits == [1, 1, 2]
 
 
 def test_a_map_is_dropped_if_the_chains_then_mix_far_worse(monkeypatch):

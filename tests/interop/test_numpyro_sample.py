@@ -1,10 +1,10 @@
 """`sample` on NumPyro models."""
 
 import dataclasses
-import importlib.util
 import json
 import pickle
 import re
+import sys
 
 import jax
 import numpy as np
@@ -168,12 +168,14 @@ def mixture(y):
         numpyro.sample("y", dist.Normal(numpyro.deterministic("level", mean * is_on)), obs=y)
 
 
-def test_discrete_sites_are_summed_out_or_refused_by_name():
+def test_without_funsor_discrete_sites_are_refused_by_name(monkeypatch):
+    monkeypatch.setitem(sys.modules, "funsor", None)
+    with pytest.raises(ValueError, match="discrete: is_on"):
+        sample(KEY, mixture, (np.zeros(3),))
+
+
+def test_discrete_sites_are_summed_out():
     y = np.array([0.1, 2.5, 3.0])
-    if not importlib.util.find_spec("funsor"):
-        with pytest.raises(ValueError, match="discrete: is_on"):
-            sample(KEY, mixture, (y,))
-        return
     draws, grid = sample(KEY, mixture, (y,)).draws, np.linspace(-6, 8, 2001)
     terms = 0.7 * stats.norm.pdf(y) + 0.3 * stats.norm.pdf(y, grid[:, None])
     assert set(draws) == {"mean", "twice"}
