@@ -61,7 +61,7 @@ RULES: dict[str, Any] = {
     "adaptation.steering._MAX_CUT": 0.0,
     "adaptation.steering._EDGE_SCORE": 0.0,
     "adaptation.chains._LENIENT_DIM": NEVER,
-    "adaptation.chains._ROUNDING_POWER": 30.0,
+    "adaptation.chains._ROUNDING_ULPS": 0.0,
 }
 _COMPILED_IN = ("adaptation.steering", "adaptation.chains")
 
@@ -131,7 +131,7 @@ CASES = {
 # Too slow for every rule; give them by name.
 MORE_CASES = {
     "funnel, plain": Case(lambda: hierarchies.groups(8), learns=False),
-    "diagonal 10000": Case(lambda: synthetic.diagonal_gaussian(10_000), {"num_draws": 200}),
+    "diagonal 10000": Case(lambda: synthetic.diagonal_gaussian(10_000)),
     "very far": Case(lambda: _far(1e9)),
 }
 
@@ -168,7 +168,9 @@ def costs(posterior: Posterior, case: Case, seeds: int) -> list[float | None]:
 
 def table(rows: dict[str, dict[str, list]]) -> str:
     def typical(rule: str, case: str) -> float:
-        usual = np.median([cost for cost in rows[""][case] if cost] or [1])
+        usual = np.median(
+            [cost for row in rows.values() for cost in row.get(case, []) if cost] or [1]
+        )
         return float(np.exp(np.mean(np.log([c or _FAILED * usual for c in rows[rule][case]]))))
 
     lines = []

@@ -29,8 +29,9 @@ from gaul_jax.kernels.splitting import gaul
 _MAX_SEQUENTIAL_CHAINS = 16
 _MIN_BLOCKS = 8  # so that cores can share more chains than that; their number must change no draw
 # Far from the bulk, errors that are not the step's fault would stall the search. One adds up over
-# the coordinates, which all move the same way. The other is rounding in a huge log-density.
-_LENIENT_DIM, _ROUNDING_POWER = 1000, 0.8
+# the coordinates, which all move the same way: at 10,000 of them, warm-up took up to twice as long.
+# The other is rounding in a huge log-density; 1 to 24 units in its last place serve alike.
+_LENIENT_DIM, _ROUNDING_ULPS = 1000, 4.0
 
 
 class Settings(NamedTuple):
@@ -190,7 +191,7 @@ def advance(
             step_size=settings.step_size * multiplier,
             gradient_weight=settings.gradient_weight * multiplier,
         )
-        precision = float(jnp.finfo(state.logdensity.dtype).eps) ** _ROUNDING_POWER
+        precision = _ROUNDING_ULPS * float(jnp.finfo(state.logdensity.dtype).eps)
         excuse = precision * jnp.abs(state.logdensity) + ensemble.metropolis * dim / _LENIENT_DIM
         leniency = 1 + jnp.where(steer.is_searching, excuse, 0).astype(dtype)
         return transition(logdensity_fn, scaled, leniency, steer, state, noise)

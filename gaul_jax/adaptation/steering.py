@@ -16,11 +16,9 @@ _ROUGHNESS = 0.012  # the squared error of the trapezoid rule for f, over √dim
 _SEARCH_STRICTNESS = 4.0  # on the energy error over √dim, which is small even for a wild step
 # In the search a step can be wrong by orders of magnitude. The error goes as its fourth power.
 _ERROR_POWER = 4
+# Without this cut, five runs of six on an sd of 10⁻⁹ failed in float32.
 _LARGE_ERROR, _MAX_CUT = 10.0, 2.5  # the step falls by at most exp(2.5) at once
-_NAN_ERROR, _EDGE_ERROR = (
-    1e4,
-    1e2,
-)  # what these count as: a deep cut, and a slight one
+_NAN_ERROR, _EDGE_ERROR = 1e4, 1e2  # what these count as: a deep cut, and a slight one
 
 
 class Steering(NamedTuple):

@@ -123,6 +123,13 @@ def test_scales_far_apart(sd):
     np.testing.assert_allclose(result.draws.std(axis=(0, 1)), sd, rtol=0.1)
 
 
+@pytest.mark.optimised
+def test_a_start_so_far_that_the_log_density_is_rounded():
+    result = sample(lambda x: -jnp.sum((x - 3e4) ** 2) / 2, np.zeros(20))
+    assert result.warnings == []
+    assert_moments(result.draws - 3e4, 0, 1)
+
+
 @quiet
 @pytest.mark.slow
 @pytest.mark.optimised
