@@ -101,7 +101,7 @@ def review(chains: Chains, plan: Plan, ensemble: Ensemble) -> Review:
     x_size, g_size, x_before, g_before = map(_size, (x, g, x_old, g_old))
     ratios = [x_size / x_before, g_size / g_before]
     if dim > fisher.MAX_DENSE_DIM:  # where one direction hardly shows in any coordinate
-        ratios.append(xp.minimum(_size(x @ new.U) / _size(x_old @ new.U), 1) ** 0.5)
+        ratios.append(xp.minimum(_size(x @ new.U) / _size(x_old @ new.U), 1))
 
     heights = (chains.logdensities - xp.max(chains.state.logdensity)).astype(dtype)
     level = _mean(heights, used & ~early)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from gaul_jax.adaptation import loop
@@ -32,7 +33,8 @@ def tune(
         return loop.tune(logdensity_fn, ensemble, seed, state, plan)
 
     def gradient(x: Array) -> Array:
-        return evaluate(logdensity_fn, x)[1]
+        logdensity, found = evaluate(logdensity_fn, x)
+        return jnp.where(jnp.isfinite(logdensity), found, jnp.nan)
 
     def revise(planned: Tuning, chains: Chains, plan: Plan, mixing: Mixing) -> Tuning:
         is_interested = learner.is_interested(plan)

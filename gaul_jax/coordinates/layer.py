@@ -12,6 +12,7 @@ from gaul_jax.core.maps import FORMS, Layer
 # pin down, and one that is a little off fails in the tails.
 _POWER = 2
 _MEMBERS_AT_ONCE = 48  # their arrays stay in cache
+_JUST_ACROSS = 0.1  # of a scale's value; mirrored in full, a log-scale could overflow
 _EXACT = 1e-3  # a squared residual so small that a smaller one says no more for its point
 
 
@@ -91,12 +92,19 @@ class _Family(NamedTuple):
         )
 
 
-def fit(
-    x: np.ndarray, g: np.ndarray, roles: parents.Roles, is_bounded: bool, gradients_at: Gradients
-) -> Layer:
-    """`is_bounded` says that the support has an edge: a scale of one sign may be a raw sd."""
+def _are_raw(x: np.ndarray, scales: np.ndarray, gradients_at: Gradients) -> np.ndarray:
+    """Those that keep one sign, and have no density just across zero, are sds and not logs."""
+    scales = scales[np.ptp(np.sign(x[:, scales]), axis=0) == 0]
+    if not len(scales):
+        return scales
+    across = x[[0] * len(scales)]
+    across[np.arange(len(scales)), scales] *= -_JUST_ACROSS
+    return scales[~np.isfinite(gradients_at(across)).all(axis=1)]
+
+
+def fit(x: np.ndarray, g: np.ndarray, roles: parents.Roles, gradients_at: Gradients) -> Layer:
     is_scale, values = np.isin(roles.hubs, roles.scales), x.copy()
-    is_logged = is_bounded & is_scale & (np.ptp(np.sign(x[:, roles.hubs]), axis=0) == 0)
+    is_logged = np.isin(roles.hubs, _are_raw(x, roles.scales, gradients_at))
     values[:, roles.hubs] = probes.features(x[:, roles.hubs], is_logged)
     units = np.median(values, axis=0), parents.spread(values)
     powers = np.array([1] * len(roles.hubs) + [2] * roles.is_ridge)

@@ -71,14 +71,13 @@ class Memory(NamedTuple):
     fits: Any
     spent: Any  # gradients, in the windows that it has seen
     due: Any  # those before which there is no other fit
-    is_bounded: Any
 
 
 def blank(state: Any, plan: Plan) -> Memory:
     dim, dtype = state.position.shape[1], state.position.dtype
     rows, counts = xp.zeros((_WINDOWS, _POINTS, dim), dtype), xp.zeros(_WINDOWS, xp.int32)
     points = Points(rows, rows[:, :, 0], rows)
-    memory = Memory(points, counts, plan.settings.noncentring, np.inf, 0.0, 0, 0.0, 0.0, False)
+    memory = Memory(points, counts, plan.settings.noncentring, np.inf, 0.0, 0, 0.0, 0.0)
     return warmup.typed(memory, dtype)
 
 
@@ -97,9 +96,8 @@ def observe(memory: Memory, chains: Chains, plan: Plan) -> Memory:
     points, counts = jax.tree.map(
         lambda old, new: xp.concatenate([old[1:], new[None].astype(old.dtype)]), memory[:2], new
     )
-    totals = chains.totals(plan.window)
-    spent, is_bounded = memory.spent + totals.gradients, memory.is_bounded | (totals.outside > 0)
-    return memory._replace(points=points, counts=counts, spent=spent, is_bounded=is_bounded)
+    spent = memory.spent + chains.totals(plan.window).gradients
+    return memory._replace(points=points, counts=counts, spent=spent)
 
 
 def is_due(memory: Memory, plan: Plan, then: Plan, mixing: Mixing) -> Any:
@@ -130,7 +128,7 @@ def _choose(
         return memory, current
     points, fits = maps.restored(current.mapping, current.points), []
     if is_fitting:
-        how = _is_fitted(points), bool(memory.is_bounded), lambda x: gradients_at(x).astype(float)
+        how = _is_fitted(points), lambda x: gradients_at(x).astype(float)
         with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
             fits = [_Rival.of(*found) for found in stack.candidates(points, *how)]
         # A first map is always fitted again, as its points are of chains that mixed slowly.

@@ -11,7 +11,7 @@ import numpy as np
 from gaul_jax.coordinates.parents import spread
 from gaul_jax.core.maps import Layer, conditional
 
-Gradients: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of rows
+Gradients: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of rows; NaN outside the support
 
 # Each round trusts the last one's fit, and goes further. Along the scales, it goes to this change
 # in a member's log-precision, or to this many of their sds. Along the partners, to this many sds.

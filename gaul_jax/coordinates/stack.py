@@ -56,7 +56,7 @@ def _pulled(mapping: Any, gradients_at: Gradients, y: np.ndarray) -> np.ndarray:
 
 
 def fit(
-    x: np.ndarray, g: np.ndarray, axes: Rotation | None, is_bounded: bool, gradients_at: Gradients
+    x: np.ndarray, g: np.ndarray, axes: Rotation | None, gradients_at: Gradients
 ) -> Coordinates:
     levels: list[Layer] = []
     free, before, scales = np.arange(x.shape[1]), parents.NOBODY, parents.NOBODY.scales
@@ -68,7 +68,7 @@ def fit(
         if len(levels) < _LEVELS and len(free) > 1:
             leverage_on = functools.partial(probes.leverage, x, g, gradients_at=gradients_at)
             roles = parents.find(x, g, free, before, leverage_on)
-            level = layer.fit(x, g, roles, is_bounded, gradients_at)
+            level = layer.fit(x, g, roles, gradients_at)
         else:
             roles, level = before, layer.rootless(free)
         levels.append(latest := layer.with_skew(level, x, g, scales, gradients_at))
@@ -78,17 +78,17 @@ def fit(
 
 
 def candidates(
-    points: Points, is_fitted: np.ndarray, is_bounded: bool, gradients_at: Gradients
+    points: Points, is_fitted: np.ndarray, gradients_at: Gradients
 ) -> Iterator[tuple[Coordinates, Points]]:
     """A fit in the user's axes; and one in new axes, if members are still coupled in those.
 
     Each comes with all the points in its coordinates.
     """
     x, g = (a[is_fitted] for a in points[::2])
-    found = fit(x, g, None, is_bounded, gradients_at)
+    found = fit(x, g, None, gradients_at)
     yield found, (straight := straightened(found, points))
     if found.rotation and np.sum(parents.pull(*straight[::2]) ** 2) > _COUPLED * x.shape[1]:
         scale = int(np.argmax(probes.leverage(x, g, np.arange(x.shape[1]), gradients_at)))
         if (axes := rotation.fit(x, g, scale, gradients_at)) is not None:
-            found = fit(x, g, axes, is_bounded, gradients_at)
+            found = fit(x, g, axes, gradients_at)
             yield found, straightened(found, points)

@@ -56,7 +56,8 @@ class Runner:
         return Points(*(np.concatenate(parts)[: len(rows)] for parts in zip(*found, strict=True)))
 
     def gradients(self, rows: np.ndarray) -> np.ndarray:
-        return self.evaluate(rows).logdensity_grad
+        found = self.evaluate(rows)
+        return np.where(np.isfinite(found.logdensity)[:, None], found.logdensity_grad, np.nan)
 
     def prepare(self, state: Any, seed: np.ndarray, plan: Plan) -> None:
         """Start compiling for plans of this structure."""

@@ -18,8 +18,8 @@ class Estimate(NamedTuple):
 def bridge(forward: np.ndarray, backward: np.ndarray) -> tuple[float, np.ndarray]:
     """log(Z₁/Z₀), from log(p₁/p₀) at equally many draws of p₀ and of p₁.
 
-    This is Bennett's (1976) estimate, the best bridge of Meng and Wong (1996). It also gives each
-    pair of draws' influence: the estimate's error is that of their mean.
+    This is the best bridge of Meng and Wong (1996). It also gives each pair of draws' influence:
+    the estimate's error is that of their mean.
     """
     forward, backward = np.asarray(forward, float), np.asarray(backward, float)
     value = _log_mean_exp(forward / 2) - _log_mean_exp(-backward / 2)

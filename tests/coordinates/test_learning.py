@@ -30,7 +30,7 @@ def hierarchy(count, seed=0, log_sd=None):
 
 def fit(x, gradients_at):
     points = maps.Points(x, np.zeros(len(x)), gradients_at(x))
-    return list(stack.candidates(points, np.ones(len(x), bool), False, gradients_at))[-1][0]
+    return list(stack.candidates(points, np.ones(len(x), bool), gradients_at))[-1][0]
 
 
 def find_roles(x, gradients_at):
@@ -73,6 +73,19 @@ def test_probes_where_no_member_is_normal_do_not_spoil_the_fit():
 
     mapping = fit(hierarchy(400).position, gradients)
     assert learner.slowness(maps.straightened(mapping, hierarchy(400, 1))) < 1e-4
+
+
+@pytest.mark.parametrize("is_raw", [True, False])
+def test_a_scale_of_one_sign_is_logged_only_if_there_is_no_density_across_zero(is_raw):
+    def raw_gradients(x):
+        with np.errstate(invalid="ignore"):
+            g = hierarchy_gradients(np.column_stack([np.log(x[:, 0]), x[:, 1:]]))
+        return np.column_stack([(g[:, 0] - 1) / x[:, 0], g[:, 1:]])
+
+    x = hierarchy(400, log_sd=np.random.default_rng(1).uniform(0.1, 2, 400)).position
+    x[:, 0] = np.exp(x[:, 0]) if is_raw else x[:, 0]
+    mapping = fit(x, raw_gradients if is_raw else hierarchy_gradients)
+    assert mapping.layers.is_logged[mapping.order[2], 0] == is_raw
 
 
 def local_gradients(x):
