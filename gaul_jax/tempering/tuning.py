@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gaul_jax.tempering import prior, schedule, scouting, settling
+from gaul_jax.tempering import prior, reference, schedule, scouting, settling
 from gaul_jax.tempering.program import Slots
 from gaul_jax.tempering.runner import BLOCK, History, Runner
 from gaul_jax.tempering.schedule import Ladders
@@ -34,11 +34,24 @@ def begin(runner: Runner, position: np.ndarray) -> tuple[Ladders, Atlas]:
 def finish(runner: Runner, ladders: Ladders, atlas: Atlas) -> Ladders:
     """For the modes that are now known. The last rounds change only the steps."""
     runner.show("tuning")
-    ladders = _spaced(runner, ladders, atlas)
+    ladders = _spaced(runner, _stocked(runner, ladders, atlas), atlas)
     scans = _affordable(ladders, _FIRST_SCANS * 4)
     for _ in range(-(-_FILLING * len(ladders.rungs.beta) // scans)):
         ladders = schedule.retuned(ladders, _round(runner, ladders, atlas, scans), metrics=False)
     return ladders
+
+
+def _stocked(runner: Runner, ladders: Ladders, atlas: Atlas) -> Ladders:
+    """Each rung takes a draw from the known modes, if that lies higher than its own state.
+
+    A surplus in a narrow mode soon melts on the hot rungs. A shortfall would last until the ladder
+    found the mode by itself, since no jump leaves a place that the reference does not cover.
+    """
+    rows, beta = ladders.rows, ladders.rungs.beta
+    drawn = reference.draw(atlas.modes, runner.rng, len(rows) * len(beta))
+    drawn = runner.evaluate(drawn).reshape(rows.shape)
+    is_higher = Slots.of(drawn).at(beta)[0] > Slots.of(rows).at(beta)[0]
+    return ladders._replace(rows=np.where(is_higher[..., None], drawn, rows))
 
 
 def _finite_start(runner: Runner, position: np.ndarray) -> np.ndarray:

@@ -20,6 +20,15 @@ def test_the_shares_and_the_evidence(name):
     assert abs(result.log_evidence - problem.log_evidence) < 4 * result.log_evidence_error < 0.2
 
 
+def test_a_run_does_not_begin_among_the_negligible_modes_of_a_period():
+    problem = problems.period()
+    result = gj.temper(jax.random.key(3), problem.logprior, problem.loglikelihood, problem.start)
+    assert result.warnings == []
+    assert problem.share_error(result.draws) < 0.04
+    # The three aliases have amplitudes near 1, and the hundreds of other peaks under 0.8.
+    assert np.mean(np.hypot(*result.draws[:, :100, 1:].T) < 0.7) < 0.05
+
+
 def test_two_devices_give_the_draws_of_one():
     (found,) = run_script(
         """
