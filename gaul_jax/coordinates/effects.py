@@ -17,9 +17,8 @@ def scalings(mapping: Coordinates, x: np.ndarray) -> dict[int, list[int]]:
         by_form = np.stack(conditional(layer.forms(x))[2](0, 1)[:2], axis=1)
         by_hub = np.einsum("pfm,hfm->phm", by_form, layer.hub_slopes[:, :2])
         by_hub *= layer.features(x[:, layer.hubs])[0].std(axis=0)[:, None]
-        by_partner = np.sum(by_form * layer.partner_slopes[:2], axis=1) * x[:, layer.partners].std(
-            axis=0
-        )
+        by_partner = np.sum(by_form * layer.partner_slopes[:2], axis=1)
+        by_partner *= x[:, layer.partners].std(axis=0)
         effects = np.abs(np.hstack([by_hub, by_partner[:, None]])).mean(axis=0) * layer.is_counted
         for row, member in np.argwhere(effects > _NOTABLE):
             parent = layer.hubs[row] if row < len(layer.hubs) else layer.partners[member]

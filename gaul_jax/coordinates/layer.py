@@ -23,7 +23,9 @@ def rootless(members: np.ndarray) -> Layer:
     constants[:2], shape[1] = np.log(0.5), 1
     slopes = np.zeros((len(hubs), FORMS, count)), np.zeros((FORMS, count))
     kinds = hubs < 0, hubs * 0.0, hubs < 0
-    return Layer(members, members >= 0, hubs, *kinds, members, *slopes, constants, shape)
+    return Layer(
+        members, members >= 0, hubs, *kinds, members, hubs * 0.0, *slopes, constants, shape
+    )
 
 
 def _worth(misfit: np.ndarray, probed: slice) -> np.ndarray:
@@ -44,7 +46,7 @@ class _Family(NamedTuple):
     hubs: np.ndarray
     is_scale: np.ndarray
     is_logged: np.ndarray
-    powers: np.ndarray  # of the hubs; a squared one is there twice
+    degrees: np.ndarray  # of the hubs; a squared one is there twice
     centre: np.ndarray  # of each coordinate, or of a hub's feature
     unit: np.ndarray
 
@@ -53,7 +55,7 @@ class _Family(NamedTuple):
         x, g = known[0].copy(), (known[1] * self.unit).T
         x[:, self.hubs] = probes.features(x[:, self.hubs], self.is_logged)
         x = ((x - self.centre) / self.unit).T
-        shared = np.vstack([np.ones(x.shape[1]), x[self.hubs] ** self.powers[:, None]])[None]
+        shared = np.vstack([np.ones(x.shape[1]), x[self.hubs] ** self.degrees[:, None]])[None]
         found = np.zeros((len(self.members), FORMS, len(self.hubs) + 2))
         alone = int(np.sum(self.partners < 0))
         cuts = np.union1d(np.arange(0, len(found), _MEMBERS_AT_ONCE), [alone])
@@ -78,13 +80,13 @@ class _Family(NamedTuple):
         raw[0, :2] -= 2 * np.log(self.unit[self.members])
         raw[0, 2:4] += self.centre[self.members]
         partners = np.where(self.partners < 0, self.hubs[0], self.partners)
-        by_hub = raw[1:-1] / (self.unit[self.hubs] ** self.powers)[:, None, None]
+        by_hub = raw[1:-1] / (self.unit[self.hubs] ** self.degrees)[:, None, None]
         by_partner = raw[-1] / self.unit[partners]
         return rootless(self.members)._replace(
             hubs=np.pad(self.hubs, spare, "edge"),
             is_logged=np.pad(self.is_logged, spare),
             centres=np.pad(self.centre[self.hubs], spare),
-            is_squared=np.pad(self.powers == 2, spare),
+            is_squared=np.pad(self.degrees == 2, spare),
             partners=partners,
             hub_slopes=np.pad(by_hub, (spare, (0, 0), (0, 0))),
             partner_slopes=by_partner,
@@ -103,14 +105,36 @@ def _are_raw(x: np.ndarray, scales: np.ndarray, gradients_at: Gradients) -> np.n
 
 
 def fit(x: np.ndarray, g: np.ndarray, roles: parents.Roles, gradients_at: Gradients) -> Layer:
-    is_scale, values = np.isin(roles.hubs, roles.scales), x.copy()
+    """Non-centred partners are centred for the fit, which leaves the members' gradients alone."""
     is_logged = np.isin(roles.hubs, _are_raw(x, roles.scales, gradients_at))
+    powers = probes.powers(x, roles, is_logged, gradients_at)
+    partners = np.unique(roles.partners[roles.partners >= 0])
+
+    def scaled(rows: np.ndarray, sign: int) -> np.ndarray:
+        rows, features = rows.copy(), probes.features(rows[:, roles.hubs], is_logged)
+        rows[:, partners] *= np.exp(sign * features @ powers)[:, None]
+        return rows
+
+    found = _fit(scaled(x, 1), g, roles, is_logged, lambda rows: gradients_at(scaled(rows, -1)))
+    powers = np.pad(powers, (0, parents.MAX_HUBS - len(powers)))
+    slopes = found.partner_slopes * np.exp(powers @ found.centres)
+    return found._replace(powers=powers, partner_slopes=slopes)
+
+
+def _fit(
+    x: np.ndarray,
+    g: np.ndarray,
+    roles: parents.Roles,
+    is_logged: np.ndarray,
+    gradients_at: Gradients,
+) -> Layer:
+    is_scale, values = np.isin(roles.hubs, roles.scales), x.copy()
     values[:, roles.hubs] = probes.features(x[:, roles.hubs], is_logged)
     units = np.median(values, axis=0), parents.spread(values)
-    powers = np.array([1] * len(roles.hubs) + [2] * roles.is_ridge)
-    each = np.resize(np.arange(len(roles.hubs)), len(powers))
+    degrees = np.array([1] * len(roles.hubs) + [2] * roles.is_ridge)
+    each = np.resize(np.arange(len(roles.hubs)), len(degrees))
     hubs = roles.hubs[each], is_scale[each], is_logged[each]
-    family = _Family(roles.members, roles.partners, *hubs, powers, *units)
+    family = _Family(roles.members, roles.partners, *hubs, degrees, *units)
     known = np.stack([x, g])
     weights = family.improved(None, known, np.s_[len(x) :])
     for turn in range(len(probes.REACHES)):

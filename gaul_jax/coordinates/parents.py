@@ -105,8 +105,9 @@ def _partners(x: np.ndarray, g: np.ndarray, hubs: list[int]) -> np.ndarray:
     shifts = range(-_NEIGHBOURS, _NEIGHBOURS + 1)
     pooled = sum((np.roll(follows, (n, n), (0, 1)) for n in shifts), 0 * follows)
     own = np.abs(follows) / max(spread(follows.ravel()), _PARTNER / _PARTNER_SDS)
-    support = np.sign(follows) * pooled / spread(pooled.ravel())
-    follows = (np.maximum(own, support) > _PARTNER_SDS) * (own + np.maximum(support, 0))
+    # That also pairs a member whose data hide its scale until, rarely, the scale is small.
+    support = (follows != 0) * np.abs(pooled) / spread(pooled.ravel())
+    follows = (np.maximum(own, support) > _PARTNER_SDS) * (own + support)
     best, strength = follows.argmax(axis=0), follows.max(axis=0)
     for member in np.argsort(-strength)[: np.count_nonzero(strength)]:
         if partners[best[member]] < 0 and member not in partners:

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gaul_jax.coordinates.parents import spread
+from gaul_jax.coordinates.parents import Roles, spread
 from gaul_jax.core.maps import Layer, conditional
 
 Gradients: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of rows; NaN outside the support
@@ -20,6 +20,8 @@ _MEAN_REACH = 6.0  # sds; in a neck, a small error in the slope on a mean is man
 _COUNT = 28  # in a round: about one for each weight of a member
 _TAIL_COUNT, _TAIL_REACH = 64, 8.0  # for a scale's own tail; and in sds
 _LEVERS, _NUDGE = 24, 0.2  # pairs of points for `leverage`, and how far out, in widths
+_TWINS, _SLIGHT = 12, 0.005  # points for `powers`, and a nudge over which a gradient is linear
+_ALIKE = 0.98  # a squared correlation, which is 1 for a product; chance does not reach it
 _LEAST_RATIO = 0.1  # a round widens a member threefold at most, since neighbours blur its curvature
 _PLAUSIBLE = 6.0  # the fall in log-density to a point that a long run still meets
 
@@ -38,6 +40,31 @@ def leverage(x: np.ndarray, g: np.ndarray, free: np.ndarray, gradients_at: Gradi
     nudge[:, free] = _NUDGE * rng.choice([-1, 1], (_LEVERS, len(free))) / spread(g[:, free])
     second = gradients_at(x[some] + nudge) + gradients_at(x[some] - nudge) - 2 * g[some]
     return np.abs(np.median(np.nan_to_num(second), axis=0)) * spread(x) / _NUDGE**2
+
+
+def powers(
+    x: np.ndarray, roles: Roles, is_logged: np.ndarray, gradients_at: Gradients
+) -> np.ndarray:
+    """For each hub, the k for which members depend on partner · exp(k · its feature); or else 0.
+
+    A nudge to such a hub changes the members' gradients just as scaling the partners does.
+    """
+    is_paired, count = roles.partners >= 0, len(roles.hubs)
+    if not is_paired.any():
+        return np.zeros(count)
+    some = np.random.default_rng(0).integers(len(x), size=_TWINS)
+    moved = np.tile(x[some], (count + 2, 1, 1))
+    nudges = _SLIGHT * spread(features(x[:, roles.hubs], is_logged))
+    for rows, hub, nudge, is_raw in zip(moved, roles.hubs, nudges, is_logged, strict=False):
+        rows[:, hub] += nudge * (rows[:, hub] if is_raw else 1)
+    moved[count][:, np.unique(roles.partners[is_paired])] *= 1 + _SLIGHT
+    forces = gradients_at(np.vstack(moved)).reshape(moved.shape)[..., roles.members[is_paired]]
+    changes = forces[:-1] - forces[-1]
+    shared, sizes = np.sum(changes * changes[-1], axis=1), np.sum(changes**2, axis=1)
+    ratios = np.nan_to_num(shared / sizes[-1])[:-1]
+    likeness = ratios * np.nan_to_num(shared / sizes)[:-1]
+    is_product = np.median(likeness, axis=1) > _ALIKE
+    return np.where(is_product, np.median(ratios, axis=1) * _SLIGHT / nudges, 0)
 
 
 def _redrawn(

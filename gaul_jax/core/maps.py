@@ -133,6 +133,9 @@ class Layer(NamedTuple):
     centres: Float[Any, " hub"]  # taken from that
     is_squared: Bool[Any, " hub"]  # and the difference is squared
     partners: Int[Any, " member"]
+    powers: Float[
+        Any, " hub"
+    ]  # a partner's feature is its x times exp(powers · the hubs' features)
     hub_slopes: Float[Any, "hub form member"]
     partner_slopes: Float[Any, "form member"]
     constants: Float[Any, "form member"]
@@ -150,13 +153,18 @@ class Layer(NamedTuple):
         slope = xp.where(self.is_squared, 2 * plain, 1) / xp.where(self.is_logged, hubs, 1)
         return factor * plain, slope
 
-    def forms(self, y: Any) -> Any:
+    def _parents(self, y: Any) -> tuple[Any, Any, Any, Any]:
+        """The hubs' features and their derivatives; and the same for the partners."""
         xp, parents = y.__array_namespace__(), _take(y, self.parents)
-        hubs, partners = parents[..., : len(self.hubs)], parents[..., None, len(self.hubs) :]
-        features = self.features(hubs)[0]
+        features, slopes = self.features(parents[..., : len(self.hubs)])
+        factor = xp.exp(xp.sum(features * self.powers, axis=-1, keepdims=True))
+        return features, slopes, factor * parents[..., len(self.hubs) :], factor
+
+    def forms(self, y: Any) -> Any:
+        xp, (features, _, partners, _) = y.__array_namespace__(), self._parents(y)
         by_hubs = times(features, self.hub_slopes.reshape(len(self.hubs), -1))
         forms = by_hubs.reshape(*y.shape[:-1], FORMS, -1) + self.constants
-        return xp.moveaxis(forms + self.partner_slopes * partners, -2, 0)
+        return xp.moveaxis(forms + self.partner_slopes * partners[..., None, :], -2, 0)
 
     def apply(self, y: Any) -> tuple[Any, Any, Any]:
         """x, each member's log-Jacobian, and the derivatives of both: in y, then in the forms."""
@@ -167,7 +175,7 @@ class Layer(NamedTuple):
         return x, xp.where(self.is_counted, xp.log(scale * slope), 0), xp.stack(rows)
 
     def _on_parents(self, y: Any, derivatives: Any, by_member: Any) -> Any:
-        xp, hubs = y.__array_namespace__(), _take(y, self.hubs)
+        xp, (_, slopes, partners, factor) = y.__array_namespace__(), self._parents(y)
         each = [by_member * derivatives[1 + form] for form in range(FORMS)]
         each[:2] = each[0] + derivatives[-2], each[1] + derivatives[-1]
         each = [xp.where(self.is_counted, by_form, 0) for by_form in each]
@@ -175,7 +183,8 @@ class Layer(NamedTuple):
             xp.concatenate(each, axis=-1), self.hub_slopes.reshape(len(self.hubs), -1)
         )
         by_partner = sum(by_form * self.partner_slopes[i] for i, by_form in enumerate(each))
-        return xp.concatenate([by_hub * self.features(hubs)[1], by_partner], axis=-1)
+        by_hub += self.powers * xp.sum(by_partner * partners, axis=-1, keepdims=True)
+        return xp.concatenate([by_hub * slopes, by_partner * factor], axis=-1)
 
     def pull(self, x: Any, derivatives: Any, g: Any) -> Any:
         own = _take(g, self.members)

@@ -45,7 +45,7 @@ _AXES = {
     **{"straight": "cd", "straight/logdensity": "c", "rotation": "dd", "rotation/is_used": ""},
     **{"coordinates/depth": "", "coordinates/order": "d", "layers": "lm", "layers/shape": "l4m"},
     **{"layers/hub_slopes": "lhfm", "layers/partner_slopes": "lfm", "layers/constants": "lfm"},
-    **{f"layers/{name}": "lh" for name in ("hubs", "is_logged", "centres", "is_squared")},
+    **{f"layers/{name}": "lh" for name in ("hubs", "is_logged", "centres", "is_squared", "powers")},
 }
 _INDICES = ("members", "hubs", "partners")
 _FLAGS = ("has_momentum", "is_counted", "is_logged", "is_squared", "is_used")

@@ -26,9 +26,10 @@ def arbitrary(dim=12, size=0.3):
             return plain._replace(shape=skews)
         slopes = {
             name: size * rng.normal(size=getattr(plain, name).shape)
-            for name in ("hub_slopes", "partner_slopes", "constants", "centres")
+            for name in ("hub_slopes", "partner_slopes", "constants", "centres", "powers")
         }
         slopes["hub_slopes"] /= 4
+        slopes["powers"] /= 4
         kinds = {"is_logged": np.arange(8) == 0, "is_squared": np.arange(8) == 1}
         return plain._replace(
             hubs=np.arange(8) % 2, partners=partners, shape=skews, **kinds, **slopes
