@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from gaul_jax.adaptation import loop
@@ -11,7 +10,7 @@ from gaul_jax.adaptation.loop import Tuning
 from gaul_jax.adaptation.plan import Plan
 from gaul_jax.adaptation.review import Mixing
 from gaul_jax.coordinates import learner
-from gaul_jax.coordinates.probes import Gradients
+from gaul_jax.coordinates.probes import Gradients, usable
 from gaul_jax.core import host
 from gaul_jax.core.arrays import when
 from gaul_jax.core.noise import Seed
@@ -33,8 +32,7 @@ def tune(
         return loop.tune(logdensity_fn, ensemble, seed, state, plan)
 
     def gradient(x: Array) -> Array:
-        logdensity, found = evaluate(logdensity_fn, x)
-        return jnp.where(jnp.isfinite(logdensity), found, jnp.nan)
+        return usable(*evaluate(logdensity_fn, x))
 
     def revise(planned: Tuning, chains: Chains, plan: Plan, mixing: Mixing) -> Tuning:
         is_interested = learner.is_interested(plan)

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gaul_jax.coordinates import parents
+from gaul_jax.coordinates import columns
 from gaul_jax.core.maps import FORMS, conditional
 
 _INDEPENDENT = 100  # the points that a fit's are taken to be worth, against the prior on slopes
@@ -53,9 +53,9 @@ def first_guess(x: np.ndarray, g: np.ndarray, z: np.ndarray) -> np.ndarray:
         return np.linalg.solve(gram, weighted @ values[:, :, None])[:, :, 0]
 
     weights = np.zeros((len(x), FORMS, z.shape[1]))
-    weights[:, 0] = regress(parents.stiffness(x.T, g.T).T, np.ones_like(x))
+    weights[:, 0] = regress(columns.stiffness(x.T, g.T).T, np.ones_like(x))
     weights[:, 0, 1] += np.copysign(_FIRST_BEND, weights[:, 0, 1])
-    weights[:, :2, 0] = np.log(parents.spread(g.T) / 2)[:, None]
+    weights[:, :2, 0] = np.log(columns.spread(g.T) / 2)[:, None]
     variance = conditional(np.moveaxis(weights @ z, 1, 0))[1] ** 2
     weights[:, 2:4] = regress(x + variance * g, 1 / variance)[:, None]
     return weights
@@ -91,7 +91,7 @@ def improve(
     x, g, z, worth = (np.clip(a, -_HUGE, _HUGE).astype(np.float32) for a in (x, g, z, worth))
     (count, _, features), points = weights.shape, x.shape[1]
     (form, _, form_place), (one, other, place) = _pairs(FORMS), _pairs(features)
-    columns, products = (np.ascontiguousarray(a.mT) for a in (z, z[:, one] * z[:, other]))
+    transposed, products = (np.ascontiguousarray(a.mT) for a in (z, z[:, one] * z[:, other]))
     spread_out = (form_place[:, None, :, None] * len(one) + place[None, :, None, :]).ravel()
     size = FORMS * features
 
@@ -111,7 +111,7 @@ def improve(
             for first, row in enumerate(np.diag(form_place)):
                 np.multiply(by_form[first], by_form[first:], out=by_pair[row : row + FORMS - first])
             gram = _times(by_pair, products, some).swapaxes(0, 1).reshape(len(some), -1)
-            slope = _times(by_form * (trust * residual), columns, some).swapaxes(0, 1)
+            slope = _times(by_form * (trust * residual), transposed, some).swapaxes(0, 1)
             return slope, gram[:, spread_out].reshape(-1, size, size)
 
         return _OUTLYING * np.log(doubt).mean(axis=1), linearise

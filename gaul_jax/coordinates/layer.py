@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaul_jax.coordinates import fisher, parents, probes, skew
+from gaul_jax.coordinates import columns, fisher, parents, probes, skew
 from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.core.maps import FORMS, Layer
 
@@ -28,14 +28,12 @@ def rootless(members: np.ndarray) -> Layer:
     )
 
 
-def _worth(misfit: np.ndarray, probed: slice) -> np.ndarray:
+def _worth(misfit: np.ndarray, visited: int) -> np.ndarray:
     """A probe that most members miss lies where they are far from normal, and would distort them.
 
     One that they meet better than the chains' points, as in a neck, counts up to twice.
     """
-    worth, usual = np.ones_like(misfit), np.median(misfit[: probed.start]) + _EXACT
-    worth[probed] = 2 / (1 + misfit[probed] / usual)
-    return worth
+    return 2 / (1 + misfit[visited:] / (np.median(misfit[:visited]) + _EXACT))
 
 
 class _Family(NamedTuple):
@@ -50,8 +48,10 @@ class _Family(NamedTuple):
     centre: np.ndarray  # of each coordinate, or of a hub's feature
     unit: np.ndarray
 
-    def improved(self, weights: np.ndarray | None, known: np.ndarray, probed: slice) -> np.ndarray:
-        """`probed` are the `known` points that are probes, and that `weights` were fitted to."""
+    def improved(
+        self, weights: np.ndarray | None, known: np.ndarray, visited: int, tried: int
+    ) -> np.ndarray:
+        """The first `visited` points are the chains'; `weights` have seen the first `tried`."""
         x, g = known[0].copy(), (known[1] * self.unit).T
         x[:, self.hubs] = probes.features(x[:, self.hubs], self.is_logged)
         x = ((x - self.centre) / self.unit).T
@@ -70,7 +70,9 @@ class _Family(NamedTuple):
             place = np.s_[some, :, : z.shape[1]]
             with np.errstate(all="ignore"):
                 old = fisher.first_guess(*data) if weights is None else weights[place]
-                worth = _worth(fisher.misfit(old, *data), probed)
+                worth = np.ones(x.shape[1])
+                if tried > visited:
+                    worth[visited:tried] = _worth(fisher.misfit(old, *data)[:tried], visited)
                 found[place] = fisher.improve(old, *data, worth, None if weights is None else usual)
         return found
 
@@ -130,18 +132,18 @@ def _fit(
 ) -> Layer:
     is_scale, values = np.isin(roles.hubs, roles.scales), x.copy()
     values[:, roles.hubs] = probes.features(x[:, roles.hubs], is_logged)
-    units = np.median(values, axis=0), parents.spread(values)
+    units = np.median(values, axis=0), columns.spread(values)
     degrees = np.array([1] * len(roles.hubs) + [2] * roles.is_ridge)
     each = np.resize(np.arange(len(roles.hubs)), len(degrees))
     hubs = roles.hubs[each], is_scale[each], is_logged[each]
     family = _Family(roles.members, roles.partners, *hubs, degrees, *units)
     known = np.stack([x, g])
-    weights = family.improved(None, known, np.s_[len(x) :])
+    weights = family.improved(None, known, len(x), 0)
     for turn in range(len(probes.REACHES)):
         new = probes.of_members(family.layer(weights), x, is_scale, turn, gradients_at)
-        probed, known = np.s_[len(x) : known.shape[1]], np.hstack([known, new])
-        weights = family.improved(weights, known, probed)
-    return family.layer(family.improved(weights, known, np.s_[len(x) :]))
+        tried, known = known.shape[1], np.hstack([known, new])
+        weights = family.improved(weights, known, len(x), tried)
+    return family.layer(family.improved(weights, known, len(x), known.shape[1]))
 
 
 def with_skew(

@@ -5,19 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gaul_jax.coordinates import partners
+from gaul_jax.coordinates.columns import pull, stiffness, unit, without
+
 MAX_HUBS = 8  # a fit takes time as their square
-_MAX_SCALES = 4  # among them, so that means have room too
-_FLOOR = 0.1  # under a squared standard value, whose logarithm would otherwise be mostly noise
+_MAX_SCALES = 6  # among them, so that means have room too
 _FOLLOWING = 0.06  # the least sum of squared correlations that makes a hub
 _OVER_CHANCE = 3.0  # and its least ratio to the usual coordinate's, which is chance
-_LEVER = 3.0  # the leverage that bears out a scale; a coordinate's own skew gives about 1
-_PARTNERS_LEVER = 1.0  # on the partners alone, to which its own skew adds nothing
-_PARTNER, _PARTNER_SDS = 0.3, 5.0  # the least correlation, and in sds of those that are chance
-_NEIGHBOURS = 6  # on each side
+_LEVER = 3.0  # the leverage that bears out a scale by itself
+_OWN_LEVER = 1.0  # about what a coordinate's own skew gives
 _WITNESSES = 256  # members enough to show a hub, in time linear in dimension
-_MAX_PAIRED_DIM = 2048  # the search for partners takes time as the square
-_QUARTILES = 1.349  # of a standard normal, apart
-_TAMED = 2.0  # sds, at which a value levels off, so that a funnel's extremes do not rule
 
 
 class Roles(NamedTuple):
@@ -33,47 +30,15 @@ class Roles(NamedTuple):
 NOBODY = Roles(*np.zeros((4, 0), int))
 
 
-def spread(values: np.ndarray) -> np.ndarray:
-    """An sd that a funnel's rare extremes do not inflate."""
-    ordered = np.sort(values, axis=0)
-    low, high = ordered[len(values) // 4], ordered[3 * len(values) // 4]
-    return np.where(high > low, (high - low) / _QUARTILES, 1)
-
-
-def _standard(values: np.ndarray) -> np.ndarray:
-    return (values - np.median(values, axis=0)) / spread(values)
-
-
-def _unit(columns: np.ndarray) -> np.ndarray:
-    centred = columns - columns.mean(axis=0)
-    return np.nan_to_num(centred / np.linalg.norm(centred, axis=0))
-
-
-def pull(x: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """What others add to each gradient. A column's squares sum to their share of its variance."""
-    x, g = (_unit(np.tanh(_standard(a) / _TAMED)) for a in (x, g))
-    return g - x * np.sum(x * g, axis=0)
-
-
-def stiffness(x: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """Twice the log of each coordinate's precision at each point, but for noise and a constant."""
-    return np.log((_standard(g) ** 2 + _FLOOR) / (_standard(x) ** 2 + _FLOOR))
-
-
-def _without(columns: np.ndarray, causes: np.ndarray) -> np.ndarray:
-    basis = np.linalg.qr(causes)[0]
-    return columns - basis @ (basis.T @ columns)
-
-
 def _leaders(
     x: np.ndarray, effects: np.ndarray, known: list[int], most: int, weight: Any = 1
 ) -> list[int]:
     """Add to `known` the coordinates that several others' effects follow, one at a time."""
     witnesses = np.arange(0, x.shape[1], -(-x.shape[1] // _WITNESSES))
-    found, x, effects = list(known), _unit(x), effects[:, witnesses]
+    found, x, effects = list(known), unit(x), effects[:, witnesses]
     while len(found) < min(most, x.shape[1] // 2):
         # Hubs often trade off, and one shows only once the others are held fixed.
-        follows = (_unit(_without(x, x[:, found])).T @ _without(effects, x[:, found])) ** 2
+        follows = (unit(without(x, x[:, found])).T @ without(effects, x[:, found])) ** 2
         follows[witnesses, np.arange(len(witnesses))] = follows[:, np.isin(witnesses, found)] = 0
         following = follows.sum(axis=1) - follows.max(axis=1)  # one alone makes a partner
         following[found] = 0
@@ -85,34 +50,14 @@ def _leaders(
 
 
 def _scales(x: np.ndarray, g: np.ndarray, known: list[int], leverage: np.ndarray) -> list[int]:
-    """Leverage is nearly free of noise, but partners have some too, so it picks only the chief."""
-    if leverage.max() > _LEVER and len(known) + 1 < len(leverage):
-        known = list(dict.fromkeys([*known, int(np.argmax(leverage))]))
+    """Leverage is nearly free of noise. Partners have some too, but they come in crowds."""
+    ranked, clear = np.argsort(-leverage), 0
+    if len(ranked) > MAX_HUBS:
+        clear = int(np.sum(leverage > max(_OVER_CHANCE * leverage[ranked[MAX_HUBS]], _OWN_LEVER)))
+    has_chief = leverage.max() > _LEVER and len(known) + 1 < len(leverage)
+    known = list(dict.fromkeys([*known, *ranked[: max(clear, has_chief)].tolist()]))[:_MAX_SCALES]
     weight = np.minimum(leverage / _LEVER, 1)
-    return _leaders(x, _unit(stiffness(x, g)), known, _MAX_SCALES, weight)
-
-
-def _partners(x: np.ndarray, g: np.ndarray, hubs: list[int]) -> np.ndarray:
-    """For each coordinate, the one that its stiffness follows once the hubs are fixed, or −1."""
-    partners = np.full(x.shape[1], -1)
-    if x.shape[1] > _MAX_PAIRED_DIM:
-        return partners
-    causes, effects = (_without(_unit(a), _unit(x[:, hubs])) for a in (x, stiffness(x, g)))
-    follows = _unit(causes).T @ _unit(effects)
-    np.fill_diagonal(follows, 0)
-    follows[hubs], follows[:, hubs] = 0, 0
-    # Arrays of partners are indexed alike, so neighbours along a diagonal bear each other out.
-    shifts = range(-_NEIGHBOURS, _NEIGHBOURS + 1)
-    pooled = sum((np.roll(follows, (n, n), (0, 1)) for n in shifts), 0 * follows)
-    own = np.abs(follows) / max(spread(follows.ravel()), _PARTNER / _PARTNER_SDS)
-    # That also pairs a member whose data hide its scale until, rarely, the scale is small.
-    support = (follows != 0) * np.abs(pooled) / spread(pooled.ravel())
-    follows = (np.maximum(own, support) > _PARTNER_SDS) * (own + support)
-    best, strength = follows.argmax(axis=0), follows.max(axis=0)
-    for member in np.argsort(-strength)[: np.count_nonzero(strength)]:
-        if partners[best[member]] < 0 and member not in partners:
-            partners[member] = best[member]
-    return partners
+    return _leaders(x, unit(stiffness(x, g)), known, _MAX_SCALES, weight)
 
 
 def find(
@@ -121,6 +66,7 @@ def find(
     free: np.ndarray,
     before: Roles,
     leverage_on: Callable[[np.ndarray], np.ndarray],
+    couplings_of: Callable[[np.ndarray], np.ndarray],
 ) -> Roles:
     """Among two or more `free` coordinates, which are the parents of the layer `before`.
 
@@ -133,15 +79,16 @@ def find(
     known = list(dict.fromkeys([*scales, *np.searchsorted(free, before.hubs).tolist()]))
     most = MAX_HUBS if found else MAX_HUBS - 1  # a square takes a hub's place
     hubs = _leaders(x, pull(x, g), known[:most] if len(known) < len(free) else scales, most)
-    pairs = _partners(x, g, hubs)
-    members = np.setdiff1d(np.arange(len(free)), [*hubs, *pairs])
+    pairs = partners.by_stiffness(x, g, hubs)
+    pairs, roots = partners.by_coupling(pairs, hubs, lambda some: couplings_of(free[some]))
+    members = np.setdiff1d(np.arange(len(free)), [*hubs, *pairs, *roots])
     alone = members[pairs[members] < 0]
     if 0 < len(alone) < len(members) and len(hubs) < most:
         # The partners' own scale must go up with them, however little the members show of it.
         leverage = leverage_on(free[pairs[pairs >= 0]])[free[alone]]
-        if leverage.max() > _PARTNERS_LEVER:
+        if leverage.max() > _OWN_LEVER:
             scale = int(alone[np.argmax(leverage)])
             scales, hubs, members = [*scales, scale], [*hubs, scale], members[members != scale]
     members = members[np.argsort(pairs[members] >= 0, kind="stable")]
-    partners = np.where(pairs[members] < 0, -1, free[pairs[members]])
-    return Roles(free[scales], free[hubs], free[members], partners, not found)
+    own = np.where(pairs[members] < 0, -1, free[pairs[members]])
+    return Roles(free[scales], free[hubs], free[members], own, not found)

@@ -4,11 +4,13 @@ A fit needs no equilibrium, so the gradient at any point informs it.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from gaul_jax.coordinates.parents import Roles, spread
+from gaul_jax.coordinates.columns import spread
+from gaul_jax.coordinates.parents import Roles
+from gaul_jax.core.arrays import xp
 from gaul_jax.core.maps import Layer, conditional
 
 Gradients: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of rows; NaN outside the support
@@ -22,8 +24,14 @@ _TAIL_COUNT, _TAIL_REACH = 64, 8.0  # for a scale's own tail; and in sds
 _LEVERS, _NUDGE = 24, 0.2  # pairs of points for `leverage`, and how far out, in widths
 _TWINS, _SLIGHT = 12, 0.005  # points for `powers`, and a nudge over which a gradient is linear
 _ALIKE = 0.98  # a squared correlation, which is 1 for a product; chance does not reach it
+_STIFF = 0.9  # a quantile of the gradient's size: in a neck, and no outlier
 _LEAST_RATIO = 0.1  # a round widens a member threefold at most, since neighbours blur its curvature
 _PLAUSIBLE = 6.0  # the fall in log-density to a point that a long run still meets
+
+
+def usable(logdensity: Any, gradient: Any) -> Any:
+    """What `Gradients` gives."""
+    return xp.where(xp.isfinite(logdensity)[..., None], gradient, xp.nan)
 
 
 def features(hubs: np.ndarray, is_logged: np.ndarray) -> np.ndarray:
@@ -42,6 +50,18 @@ def leverage(x: np.ndarray, g: np.ndarray, free: np.ndarray, gradients_at: Gradi
     return np.abs(np.median(np.nan_to_num(second), axis=0)) * spread(x) / _NUDGE**2
 
 
+def couplings(
+    x: np.ndarray, g: np.ndarray, some: np.ndarray, gradients_at: Gradients
+) -> np.ndarray:
+    """The squared partial correlations among `some` coordinates, at a point toward a neck."""
+    force = np.sum((g[:, some] / (widths := spread(g[:, some]))) ** 2, axis=1)
+    rows = np.tile(x[np.argsort(force)[int(_STIFF * len(x))]], (len(some) + 1, 1))
+    rows[np.arange(len(some)), some] += _NUDGE / widths
+    forces = gradients_at(rows)[:, some]
+    shares = (changes := forces[:-1] - forces[-1]) / np.diag(changes)
+    return np.nan_to_num(np.abs(shares * shares.T - np.eye(len(some))), posinf=0)
+
+
 def powers(
     x: np.ndarray, roles: Roles, is_logged: np.ndarray, gradients_at: Gradients
 ) -> np.ndarray:
@@ -58,8 +78,8 @@ def powers(
     for rows, hub, nudge, is_raw in zip(moved, roles.hubs, nudges, is_logged, strict=False):
         rows[:, hub] += nudge * (rows[:, hub] if is_raw else 1)
     moved[count][:, np.unique(roles.partners[is_paired])] *= 1 + _SLIGHT
-    forces = gradients_at(np.vstack(moved)).reshape(moved.shape)[..., roles.members[is_paired]]
-    changes = forces[:-1] - forces[-1]
+    forces = gradients_at(moved.reshape(-1, x.shape[1])).reshape(moved.shape)
+    changes = (forces[:-1] - forces[-1])[..., roles.members[is_paired]]
     shared, sizes = np.sum(changes * changes[-1], axis=1), np.sum(changes**2, axis=1)
     ratios = np.nan_to_num(shared / sizes[-1])[:-1]
     likeness = ratios * np.nan_to_num(shared / sizes)[:-1]

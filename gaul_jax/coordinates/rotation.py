@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import DTypeLike
 
-from gaul_jax.coordinates import parents
+from gaul_jax.coordinates import columns, parents
 from gaul_jax.core.maps import Rotation
 
 _MAX_DIM = 512  # a step pays for two dense products, and the fit for 2·dim gradients
@@ -43,7 +43,7 @@ def fit(
     x: np.ndarray, g: np.ndarray, scale: int, gradients_at: Callable[[np.ndarray], np.ndarray]
 ) -> Rotation | None:
     """None if no large set of coordinates is jointly normal given the rest."""
-    dim, step = x.shape[1], parents.spread(x)
+    dim, step = x.shape[1], columns.spread(x)
     ends = np.argsort(x[:, scale])[(np.array(_ENDS) * len(x)).astype(int)]
     hessians = np.stack([g[end] - gradients_at(x[end] + np.diag(step)) for end in ends]) * step
     members = np.setdiff1d(_quadratic_part(hessians), [scale])

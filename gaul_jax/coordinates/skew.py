@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from gaul_jax.coordinates.parents import spread
+from gaul_jax.coordinates.columns import spread
 from gaul_jax.core.maps import skewed, unskewed
 
 # Pairs of a skew and a tail. Without a tail, 0.7 makes one side six times the other.

@@ -8,7 +8,7 @@ import numpy as np
 
 from gaul_jax.adaptation.plan import Plan
 from gaul_jax.adaptation.warmup import typed
-from gaul_jax.coordinates import layer, parents, probes, rotation
+from gaul_jax.coordinates import columns, layer, parents, probes, rotation
 from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.core.maps import Coordinates, Layer, Points, Rotation, straightened
 
@@ -55,6 +55,14 @@ def _pulled(mapping: Any, gradients_at: Gradients, y: np.ndarray) -> np.ndarray:
     return image.pull(gradients_at(image.position))
 
 
+def find_roles(
+    x: np.ndarray, g: np.ndarray, free: np.ndarray, before: parents.Roles, gradients_at: Gradients
+) -> parents.Roles:
+    leverage_on = functools.partial(probes.leverage, x, g, gradients_at=gradients_at)
+    couplings_of = functools.partial(probes.couplings, x, g, gradients_at=gradients_at)
+    return parents.find(x, g, free, before, leverage_on, couplings_of)
+
+
 def fit(
     x: np.ndarray, g: np.ndarray, axes: Rotation | None, gradients_at: Gradients
 ) -> Coordinates:
@@ -66,8 +74,7 @@ def fit(
             x, g = _through(latest, x, g)
             gradients_at = functools.partial(_pulled, latest, gradients_at)
         if len(levels) < _LEVELS and len(free) > 1:
-            leverage_on = functools.partial(probes.leverage, x, g, gradients_at=gradients_at)
-            roles = parents.find(x, g, free, before, leverage_on)
+            roles = find_roles(x, g, free, before, gradients_at)
             level = layer.fit(x, g, roles, gradients_at)
         else:
             roles, level = before, layer.rootless(free)
@@ -87,7 +94,7 @@ def candidates(
     x, g = (a[is_fitted] for a in points[::2])
     found = fit(x, g, None, gradients_at)
     yield found, (straight := straightened(found, points))
-    if found.rotation and np.sum(parents.pull(*straight[::2]) ** 2) > _COUPLED * x.shape[1]:
+    if found.rotation and np.sum(columns.pull(*straight[::2]) ** 2) > _COUPLED * x.shape[1]:
         scale = int(np.argmax(probes.leverage(x, g, np.arange(x.shape[1]), gradients_at)))
         if (axes := rotation.fit(x, g, scale, gradients_at)) is not None:
             found = fit(x, g, axes, gradients_at)

@@ -12,6 +12,7 @@ from gaul_jax.adaptation import windows
 from gaul_jax.adaptation.chains import Chains, Ensemble
 from gaul_jax.adaptation.plan import Plan
 from gaul_jax.adaptation.review import Mixing
+from gaul_jax.coordinates import probes
 from gaul_jax.core import cores
 from gaul_jax.core.maps import Points
 from gaul_jax.ensemble import devices
@@ -56,8 +57,7 @@ class Runner:
         return Points(*(np.concatenate(parts)[: len(rows)] for parts in zip(*found, strict=True)))
 
     def gradients(self, rows: np.ndarray) -> np.ndarray:
-        found = self.evaluate(rows)
-        return np.where(np.isfinite(found.logdensity)[:, None], found.logdensity_grad, np.nan)
+        return probes.usable(*self.evaluate(rows)[1:])
 
     def prepare(self, state: Any, seed: np.ndarray, plan: Plan) -> None:
         """Start compiling for plans of this structure."""

@@ -7,7 +7,7 @@ import pytest
 
 from gaul_jax.adaptation.chains import Window
 from gaul_jax.adaptation.review import Mixing
-from gaul_jax.coordinates import effects, learner, parents, probes, skew, stack
+from gaul_jax.coordinates import effects, learner, parents, partners, probes, skew, stack
 from gaul_jax.core import maps
 from tests.adaptation.windows import window
 
@@ -34,9 +34,7 @@ def fit(x, gradients_at):
 
 
 def find_roles(x, gradients_at):
-    g = gradients_at(x)
-    leverage_on = functools.partial(probes.leverage, x, g, gradients_at=gradients_at)
-    return parents.find(x, g, np.arange(x.shape[1]), parents.NOBODY, leverage_on)
+    return stack.find_roles(x, gradients_at(x), np.arange(x.shape[1]), parents.NOBODY, gradients_at)
 
 
 def test_a_log_sd_has_a_leverage_of_two_for_each_member_and_sd():
@@ -170,6 +168,50 @@ def test_a_member_whose_data_hide_its_scale_is_paired_like_its_neighbours():
         x[:, 10:12], x[:, 30:32] = rng.uniform(0, 1, (400, 2)), rng.normal(1, 0.1, (400, 2))
         roles = find_roles(x, gradients)
         assert {(30, 10), (31, 11)} <= set(zip(roles.members, roles.partners, strict=True))
+
+
+SCHOOL = np.arange(40) // 4
+
+
+def nested_gradients(x):
+    """A log-sd, a mean, ten schools around that, and four classes around each school."""
+    by_school, z = x[:, 1:2] - x[:, 2:12], (x[:, 12:] - x[:, 2 + SCHOOL]) / np.exp(x[:, :1])
+    pull = z / np.exp(x[:, :1])
+    shared = np.sum(z**2 - 1, axis=1) - 4 * x[:, 0], -by_school.sum(axis=1) - x[:, 1]
+    return np.column_stack([*shared, by_school + pull.reshape(-1, 10, 4).sum(axis=2), -pull])
+
+
+def nested(log_sd=None):
+    x = np.random.default_rng(0).normal(size=(400, 52))
+    x[:, 0] = x[:, 0] / 2 if log_sd is None else log_sd
+    x[:, 2:12] += x[:, 1:2]
+    x[:, 12:] = x[:, 2 + SCHOOL] + np.exp(x[:, :1]) * x[:, 12:]
+    return x
+
+
+def test_classes_are_paired_with_their_schools_and_the_mean_of_those_is_kept():
+    x = nested()
+    probe = functools.partial(probes.couplings, x, nested_gradients(x))
+    pairs, roots = partners.by_coupling(np.full(52, -1), [0], lambda i: probe(i, nested_gradients))
+    assert (pairs.tolist(), roots.tolist()) == ([-1] * 12 + (2 + SCHOOL).tolist(), [1])
+
+
+def test_a_nested_hierarchy_is_straight_far_below_the_points_that_were_seen():
+    mapping = fit(nested(), nested_gradients)
+    usual, far = (mapping.inverse(nested(log_sd))[:, 12:] for log_sd in (None, -5.0))
+    np.testing.assert_allclose(far, usual, atol=0.3)
+
+
+def test_the_scales_of_five_small_groups_are_all_found():
+    def gradients(x):
+        sd = np.exp(x[:, :5]).repeat(4, axis=1)
+        by_scale = np.sum((x[:, 5:] / sd).reshape(-1, 5, 4) ** 2 - 1, axis=2) - x[:, :5] / 0.25**2
+        return np.hstack([by_scale, -x[:, 5:] / sd**2])
+
+    x = np.random.default_rng(0).normal(size=(200, 25))
+    x[:, :5] /= 4
+    x[:, 5:] *= np.exp(x[:, :5]).repeat(4, axis=1)
+    assert sorted(find_roles(x, gradients).scales) == list(range(5))
 
 
 def test_a_random_walk_is_rotated():

@@ -1,0 +1,62 @@
+"""The parent that a member has for itself: one that sets its scale, or else its mean.
+
+`pairs` holds each coordinate's partner, or −1. No partner has a partner.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gaul_jax.coordinates.columns import spread, stiffness, unit, without
+
+_MAX_DIM = 2048  # both searches take time as the square
+_PARTNER, _PARTNER_SDS = 0.3, 5.0  # the least correlation, and in sds of those that are chance
+_NEIGHBOURS = 6  # on each side
+_SOLE = 0.8  # of a member's squared partial correlations, for the largest to be its only one
+_BOUND = 0.3  # the least sum of those over a partner's members; less slows no chain
+
+
+def by_stiffness(x: np.ndarray, g: np.ndarray, hubs: list[int]) -> np.ndarray:
+    """For each coordinate, the one that its stiffness follows once the hubs are fixed."""
+    pairs = np.full(x.shape[1], -1)
+    if x.shape[1] > _MAX_DIM:
+        return pairs
+    causes, effects = (without(unit(a), unit(x[:, hubs])) for a in (x, stiffness(x, g)))
+    follows = unit(causes).T @ unit(effects)
+    np.fill_diagonal(follows, 0)
+    follows[hubs], follows[:, hubs] = 0, 0
+    # Arrays of partners are indexed alike, so neighbours along a diagonal bear each other out.
+    # That also pairs a member whose data hide its scale until, rarely, the scale is small.
+    shifts = range(-_NEIGHBOURS, _NEIGHBOURS + 1)
+    pooled = sum((np.roll(follows, (n, n), (0, 1)) for n in shifts), 0 * follows)
+    own = np.abs(follows) / max(spread(follows.ravel()), _PARTNER / _PARTNER_SDS)
+    support = (follows != 0) * np.abs(pooled) / spread(pooled.ravel())
+    follows = (np.maximum(own, support) > _PARTNER_SDS) * (own + support)
+    best, strength = follows.argmax(axis=0), follows.max(axis=0)
+    for member in np.argsort(-strength)[: np.count_nonzero(strength)]:
+        if pairs[best[member]] < 0 and member not in pairs:
+            pairs[member] = best[member]
+    return pairs
+
+
+def _stems(couplings: np.ndarray, least: float) -> np.ndarray:
+    """For each leaf of the graph, the one coordinate that it is coupled to; for the rest, −1."""
+    best, index = couplings.argmax(axis=1), np.arange(len(couplings))
+    strength = couplings[index, best]
+    is_leaf = strength > _SOLE * couplings.sum(axis=1)
+    is_leaf &= ~(is_leaf[best] & (best > index))  # of two that have only each other, the later
+    is_leaf &= np.bincount(best, strength * is_leaf, len(best))[best] > least
+    return np.where(is_leaf & ~is_leaf[best], best, -1)
+
+
+def by_coupling(
+    pairs: np.ndarray, hubs: list[int], couplings_of: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """More pairs, such as a class and its school; and what the schools in turn have in common."""
+    single = np.setdiff1d(np.flatnonzero(pairs < 0), [*hubs, *pairs])
+    if not 1 < len(single) <= _MAX_DIM:
+        return pairs, single[:0]
+    pairs, stems = pairs.copy(), _stems(couplings := couplings_of(single), _BOUND)
+    pairs[single] = np.where(stems < 0, -1, single[stems])
+    roots = _stems(couplings * np.outer(stems < 0, stems < 0), 0)[np.unique(stems[stems >= 0])]
+    return pairs, single[np.bincount(roots[roots >= 0], minlength=len(single)) > 1]
