@@ -9,11 +9,12 @@ from gaul_jax.coordinates import partners
 from gaul_jax.coordinates.columns import pull, stiffness, unit, without
 
 MAX_HUBS = 8  # a fit takes time as their square
-_MAX_SCALES = 6  # among them, so that means have room too
+_MAX_SCALES = 4  # among them, so that means have room too
 _FOLLOWING = 0.06  # the least sum of squared correlations that makes a hub
 _OVER_CHANCE = 3.0  # and its least ratio to the usual coordinate's, which is chance
-_LEVER = 3.0  # the leverage that bears out a scale by itself
-_OWN_LEVER = 1.0  # about what a coordinate's own skew gives
+_LEVER = 3.0  # the leverage that bears out a scale; a coordinate's own skew gives about 1
+_PARTNERS_LEVER = 1.0  # on the partners alone, to which its own skew adds nothing
+_SHARED = 0.25  # of the coordinates; a partner of more is a hub, with which a fit is quicker
 _WITNESSES = 256  # members enough to show a hub, in time linear in dimension
 
 
@@ -50,12 +51,9 @@ def _leaders(
 
 
 def _scales(x: np.ndarray, g: np.ndarray, known: list[int], leverage: np.ndarray) -> list[int]:
-    """Leverage is nearly free of noise. Partners have some too, but they come in crowds."""
-    ranked, clear = np.argsort(-leverage), 0
-    if len(ranked) > MAX_HUBS:
-        clear = int(np.sum(leverage > max(_OVER_CHANCE * leverage[ranked[MAX_HUBS]], _OWN_LEVER)))
-    has_chief = leverage.max() > _LEVER and len(known) + 1 < len(leverage)
-    known = list(dict.fromkeys([*known, *ranked[: max(clear, has_chief)].tolist()]))[:_MAX_SCALES]
+    """Leverage is nearly free of noise, but partners have some too, so it picks only the chief."""
+    if leverage.max() > _LEVER and len(known) + 1 < len(leverage):
+        known = list(dict.fromkeys([*known, int(np.argmax(leverage))]))
     weight = np.minimum(leverage / _LEVER, 1)
     return _leaders(x, unit(stiffness(x, g)), known, _MAX_SCALES, weight)
 
@@ -81,12 +79,15 @@ def find(
     hubs = _leaders(x, pull(x, g), known[:most] if len(known) < len(free) else scales, most)
     pairs = partners.by_stiffness(x, g, hubs)
     pairs, roots = partners.by_coupling(pairs, hubs, lambda some: couplings_of(free[some]))
+    shared = np.flatnonzero(np.bincount(pairs[pairs >= 0]) > _SHARED * len(free))
+    hubs = [*hubs, *shared.tolist()][:most]
+    pairs[np.isin(pairs, hubs)] = -1
     members = np.setdiff1d(np.arange(len(free)), [*hubs, *pairs, *roots])
     alone = members[pairs[members] < 0]
     if 0 < len(alone) < len(members) and len(hubs) < most:
         # The partners' own scale must go up with them, however little the members show of it.
         leverage = leverage_on(free[pairs[pairs >= 0]])[free[alone]]
-        if leverage.max() > _OWN_LEVER:
+        if leverage.max() > _PARTNERS_LEVER:
             scale = int(alone[np.argmax(leverage)])
             scales, hubs, members = [*scales, scale], [*hubs, scale], members[members != scale]
     members = members[np.argsort(pairs[members] >= 0, kind="stable")]

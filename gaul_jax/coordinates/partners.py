@@ -53,10 +53,13 @@ def by_coupling(
     pairs: np.ndarray, hubs: list[int], couplings_of: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """More pairs, such as a class and its school; and what the schools in turn have in common."""
-    single = np.setdiff1d(np.flatnonzero(pairs < 0), [*hubs, *pairs])
-    if not 1 < len(single) <= _MAX_DIM:
-        return pairs, single[:0]
-    pairs, stems = pairs.copy(), _stems(couplings := couplings_of(single), _BOUND)
-    pairs[single] = np.where(stems < 0, -1, single[stems])
-    roots = _stems(couplings * np.outer(stems < 0, stems < 0), 0)[np.unique(stems[stems >= 0])]
-    return pairs, single[np.bincount(roots[roots >= 0], minlength=len(single)) > 1]
+    some = np.setdiff1d(np.arange(len(pairs)), hubs)
+    if not 1 < len(some) <= _MAX_DIM:
+        return pairs, some[:0]
+    pairs, stems = pairs.copy(), _stems(couplings := couplings_of(some), _BOUND)
+    is_new = (stems >= 0) & ~np.isin(some, pairs) & (pairs[some] < 0) & (pairs[some[stems]] < 0)
+    pairs[some[is_new]] = some[stems[is_new]]
+    roots = _stems(couplings * np.outer(~is_new, ~is_new), 0)[np.unique(stems[is_new])]
+    roots = some[np.bincount(roots[roots >= 0], minlength=len(some)) > 1]
+    pairs[roots] = -1
+    return pairs, roots

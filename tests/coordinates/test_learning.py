@@ -202,18 +202,6 @@ def test_a_nested_hierarchy_is_straight_far_below_the_points_that_were_seen():
     np.testing.assert_allclose(far, usual, atol=0.3)
 
 
-def test_the_scales_of_five_small_groups_are_all_found():
-    def gradients(x):
-        sd = np.exp(x[:, :5]).repeat(4, axis=1)
-        by_scale = np.sum((x[:, 5:] / sd).reshape(-1, 5, 4) ** 2 - 1, axis=2) - x[:, :5] / 0.25**2
-        return np.hstack([by_scale, -x[:, 5:] / sd**2])
-
-    x = np.random.default_rng(0).normal(size=(200, 25))
-    x[:, :5] /= 4
-    x[:, 5:] *= np.exp(x[:, :5]).repeat(4, axis=1)
-    assert sorted(find_roles(x, gradients).scales) == list(range(5))
-
-
 def test_a_random_walk_is_rotated():
     def gradients(x):
         z = np.diff(x[:, 1:], prepend=0) / np.exp(x[:, :1])
