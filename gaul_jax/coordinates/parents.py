@@ -64,7 +64,7 @@ def find(
     free: np.ndarray,
     before: Roles,
     leverage_on: Callable[[np.ndarray], np.ndarray],
-    couplings_of: Callable[[np.ndarray], np.ndarray],
+    couplings_of: Callable[[np.ndarray], partners.Couplings],
 ) -> Roles:
     """Among two or more `free` coordinates, which are the parents of the layer `before`.
 

@@ -8,8 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gaul_jax.coordinates.columns import spread
+from gaul_jax.coordinates.columns import spread, unit
 from gaul_jax.coordinates.parents import Roles
+from gaul_jax.coordinates.partners import Couplings
 from gaul_jax.core.arrays import xp
 from gaul_jax.core.maps import Layer, conditional
 
@@ -22,7 +23,7 @@ _MEAN_REACH = 6.0  # sds; in a neck, a small error in the slope on a mean is man
 _COUNT = 28  # in a round: about one for each weight of a member
 _TAIL_COUNT, _TAIL_REACH = 64, 8.0  # for a scale's own tail; and in sds
 _LEVERS, _NUDGE = 24, 0.2  # pairs of points for `leverage`, and how far out, in widths
-_TWINS, _SLIGHT = 12, 0.005  # points for `powers`, and a nudge over which a gradient is linear
+_TWINS, _SLIGHT = 12, 0.005  # points for `powers`; a nudge, in widths, under which ∇ is linear
 _ALIKE = 0.98  # a squared correlation, which is 1 for a product; chance does not reach it
 _STIFF = 0.9  # a quantile of the gradient's size: in a neck, and no outlier
 _LEAST_RATIO = 0.1  # a round widens a member threefold at most, since neighbours blur its curvature
@@ -50,16 +51,24 @@ def leverage(x: np.ndarray, g: np.ndarray, free: np.ndarray, gradients_at: Gradi
     return np.abs(np.median(np.nan_to_num(second), axis=0)) * spread(x) / _NUDGE**2
 
 
-def couplings(
-    x: np.ndarray, g: np.ndarray, some: np.ndarray, gradients_at: Gradients
-) -> np.ndarray:
-    """The squared partial correlations among `some` coordinates, at a point toward a neck."""
-    force = np.sum((g[:, some] / (widths := spread(g[:, some]))) ** 2, axis=1)
-    rows = np.tile(x[np.argsort(force)[int(_STIFF * len(x))]], (len(some) + 1, 1))
-    rows[np.arange(len(some)), some] += _NUDGE / widths
-    forces = gradients_at(rows)[:, some]
-    shares = (changes := forces[:-1] - forces[-1]) / np.diag(changes)
-    return np.nan_to_num(np.abs(shares * shares.T - np.eye(len(some))), posinf=0)
+def couplings(x: np.ndarray, g: np.ndarray, some: np.ndarray, gradients_at: Gradients) -> Couplings:
+    """Among `some` coordinates, at a point toward a neck.
+
+    All are nudged at once, with random signs. If a gradient answers to only one other coordinate,
+    it then follows that one's signs.
+    """
+    widths = 1 / spread(g[:, some])
+    force = np.sum((g[:, some] * widths) ** 2, axis=1)
+    rows = np.tile(x[np.argsort(force)[int(_STIFF * len(x))]], (2 * _LEVERS, 1))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(rows), len(some)))
+    rows[:, some] += _SLIGHT * widths * signs
+    signs, changes = unit(signs), gradients_at(rows)[:, some] * widths
+    own = np.sum(changes * signs, axis=0)
+    rest = changes - own * signs
+    best = np.abs(signs.T @ unit(rest)).argmax(axis=0)
+    share = np.sum(signs[:, best] * unit(rest), axis=0) ** 2
+    strength = np.sum(signs[:, best] * rest, axis=0) ** 2 / np.abs(own * own[best])
+    return Couplings(best, share, np.nan_to_num(strength, posinf=0))
 
 
 def powers(
@@ -117,11 +126,9 @@ def of_members(
     change, scale_sds, partner_sds = REACHES[turn]
     y, others = np.split(layer.inverse(x[rng.integers(len(x), size=2 * _COUNT)]), 2)
 
-    unit = spread(features(x[:, hubs], is_logged))
+    sds = spread(features(x[:, hubs], is_logged))
     steepest = np.quantile(np.abs(layer.hub_slopes[:count, :2]).max(axis=1), 0.9, axis=1)
-    distance = np.where(
-        is_scale, np.minimum(change / steepest, scale_sds * unit), _MEAN_REACH * unit
-    )
+    distance = np.where(is_scale, np.minimum(change / steepest, scale_sds * sds), _MEAN_REACH * sds)
     far = layer.centres[:count] + distance * rng.uniform(-1, 1, (_COUNT, count))
     y[:, hubs] = np.where(is_logged, np.sign(y[:, hubs]) * np.exp(far), far)
     # In rows of their own: moved with the hubs, partners reach where no fit holds.

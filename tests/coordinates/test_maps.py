@@ -1,5 +1,6 @@
 """Any map is a change of variables, whether or not it suits the target."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,6 +68,13 @@ def test_the_inverse_the_jacobian_and_the_gradients_agree_with_autodiff(x64, map
     for each in found, by_numpy:
         expected = np.hstack([image.position, log_jacobian, gradient, g, y])
         np.testing.assert_allclose(np.hstack(each), expected, atol=1e-9)
+
+
+def test_batches_of_points_give_what_one_does(monkeypatch):
+    mapping, (y, g) = arbitrary(), np.random.default_rng(1).normal(size=(2, 3, 7, 12))
+    whole = maps.restored(mapping, points := maps.Points(y, y[..., 0], g))
+    monkeypatch.setattr(maps, "_BATCH", 50)
+    chex.assert_trees_all_equal(maps.restored(mapping, points), whole)
 
 
 def test_a_skew_is_undone_far_out_in_its_tail():
