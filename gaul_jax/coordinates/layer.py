@@ -13,6 +13,9 @@ from gaul_jax.core.maps import FORMS, Layer
 _POWER = 2
 _MEMBERS_AT_ONCE = 48  # their arrays stay in cache
 _JUST_ACROSS = 0.1  # of a scale's value; mirrored in full, a log-scale could overflow
+# A probe that is this many sds out along the scales counts half. Where the forms are not exact,
+# those far beyond it would set the slopes, at the cost of the bulk.
+_FAR = 8.0
 _EXACT = 1e-3  # a squared residual so small that a smaller one says no more for its point
 
 
@@ -57,6 +60,8 @@ class _Family(NamedTuple):
         x = ((x - self.centre) / self.unit).T
         shared = np.vstack([np.ones(x.shape[1]), x[self.hubs] ** self.degrees[:, None]])[None]
         found = np.zeros((len(self.members), FORMS, len(self.hubs) + 2))
+        nearness = 1 / (1 + np.sum(x[self.hubs[self.is_scale]] ** 2, axis=0) / _FAR**2)
+        nearness[:visited] = 1
         alone = int(np.sum(self.partners < 0))
         cuts = np.union1d(np.arange(0, len(found), _MEMBERS_AT_ONCE), [alone])
         # In turn: on arrays this small, threads spend their gain waiting for the interpreter.
@@ -70,9 +75,9 @@ class _Family(NamedTuple):
             place = np.s_[some, :, : z.shape[1]]
             with np.errstate(all="ignore"):
                 old = fisher.first_guess(*data) if weights is None else weights[place]
-                worth = np.ones(x.shape[1])
+                worth = nearness.copy()
                 if tried > visited:
-                    worth[visited:tried] = _worth(fisher.misfit(old, *data)[:tried], visited)
+                    worth[visited:tried] *= _worth(fisher.misfit(old, *data)[:tried], visited)
                 found[place] = fisher.improve(old, *data, worth, None if weights is None else usual)
         return found
 

@@ -307,7 +307,7 @@ class Points(NamedTuple):
     logdensity_grad: Any
 
 
-def _in_batches(function: Callable[..., tuple[Any, ...]], *arrays: Any) -> tuple[Any, ...]:
+def _in_batches(function: Callable[..., tuple[Any, ...]], *arrays: Any) -> Any:
     """The first array holds positions. In NumPy, batches that stay in cache go to all the cores."""
     x = arrays[0]
     if not isinstance(x, np.ndarray) or x.size <= max(_BATCH, x.shape[-1]):
@@ -348,7 +348,7 @@ def restored(mapping: Any, points: Any) -> Any:
     return points if mapping is None else _converted(convert, points)
 
 
-def positions_of(mapping: Any, y: Any, logdensity: Any) -> tuple[Any, ...]:
+def positions_of(mapping: Any, y: Any, logdensity: Any) -> tuple[Any, Any]:
     """As `restored`, but sooner, for points with no gradient."""
 
     def convert(y: Any, level: Any) -> tuple[Any, ...]:

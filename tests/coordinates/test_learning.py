@@ -7,7 +7,7 @@ import pytest
 
 from gaul_jax.adaptation.chains import Window
 from gaul_jax.adaptation.review import Mixing
-from gaul_jax.coordinates import effects, learner, parents, partners, probes, skew, stack
+from gaul_jax.coordinates import effects, layer, learner, parents, partners, probes, skew, stack
 from gaul_jax.core import maps
 from tests.adaptation.windows import window
 
@@ -71,6 +71,27 @@ def test_probes_where_no_member_is_normal_do_not_spoil_the_fit():
 
     mapping = fit(hierarchy(400).position, gradients)
     assert learner.slowness(maps.straightened(mapping, hierarchy(400, 1))) < 1e-4
+
+
+def test_a_scale_that_levels_off_far_out_keeps_its_slope_in_the_bulk(monkeypatch):
+    def log_sd(hub):
+        return 4 * np.tanh(hub / 8)
+
+    def gradients(x):
+        g = hierarchy_gradients(np.column_stack([log_sd(x[:, 0]), x[:, 1:]]))
+        g[:, 0] = (g[:, 0] + log_sd(x[:, 0])) / 2 / np.cosh(x[:, 0] / 8) ** 2 - x[:, 0]
+        return g
+
+    hub = np.random.default_rng(1).normal(size=400)
+    x = np.column_stack([hub, hierarchy(400, log_sd=log_sd(hub)).position[:, 1:]])
+
+    def slowness():
+        points = maps.Points(x, hub, gradients(x))
+        return learner.slowness(maps.straightened(fit(x, gradients), points))
+
+    weighted = slowness()
+    monkeypatch.setattr(layer, "_FAR", np.inf)
+    assert weighted < slowness() / 2
 
 
 @pytest.mark.parametrize("is_raw", [True, False])
