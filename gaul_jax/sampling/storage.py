@@ -182,9 +182,10 @@ def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
 def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     template = structure.decode(header["position"])
     sizes = {"d": template.dim, "2": 2, "4": 4, "f": FORMS}
+    defaults = {"layers/powers": np.zeros_like(arrays.get("layers/centres"))}
 
     def checked(name: str) -> np.ndarray:
-        array, (prefix, _, field) = arrays[name], name.rpartition("/")
+        array, (prefix, _, field) = (defaults | arrays)[name], name.rpartition("/")
         axes = _AXES[name if name in _AXES else prefix]
         shape = tuple(map(sizes.setdefault, axes, array.shape))
         dtypes = [_DTYPES[field]] if field in _DTYPES else ["float32", "float64"]
