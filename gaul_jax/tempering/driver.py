@@ -73,7 +73,7 @@ def record_of(runner: Runner, run: Run, findings: Findings) -> Record:
         sampling_gradients=runner.gradients - run.warmup_gradients,
         state=MetropolisState._make([last, 0 * last, rest, *evaluated, rest.astype(bool)]),
         draws=draws,
-        tempering=Tempering(*findings.log_evidence, int(findings.round_trips.sum())),
+        tempering=Tempering(*findings.reported, int(findings.round_trips.sum())),
     )
 
 

@@ -19,6 +19,8 @@ _EVIDENCE_ERROR = 0.04, 0.08  # and the log evidence within 0.2
 _ROUND_TRIPS = 24, 12  # over all the ladders
 _EFFECTIVE = 0.25  # of the draws, as an aim; `sampling.verdict` has the limit
 _GAP, _GAP_ERRORS = 0.1, 4.0  # between the two estimates of the evidence, that chance explains
+# After n arrivals, a share of 3/n may be unseen, at 95% ("the rule of three"). That is two errors.
+_UNSEEN = 1.5
 
 
 class Findings(NamedTuple):
@@ -60,6 +62,12 @@ class Findings(NamedTuple):
     def log_evidence(self) -> Estimate:
         best = min(self.by_ladder, self.by_reference, key=lambda estimate: estimate.error)
         return self.by_ladder if self.is_inconsistent else best
+
+    @property
+    def reported(self) -> Estimate:
+        """With room in its error for a mode that nothing has reached."""
+        value, error = self.log_evidence
+        return Estimate(value, error + _UNSEEN / (float(self.hits.sum()) + _UNSEEN))
 
     def is_enough(self, found: Diagnostics, draws: int) -> bool:
         return bool(

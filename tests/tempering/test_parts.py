@@ -74,3 +74,12 @@ def test_each_doubt_has_one_warning(change, message):
     findings = verdict.Findings(*estimates, np.full(4, 50), *shares, run.hits)._replace(**change)
     found = verdict.judge(run, findings, record)
     assert [message in text for text in found] == [True] * bool(message)
+
+
+@pytest.mark.parametrize(("arrivals", "unseen"), [(300, 0.01), (300_000, 0.00001)])
+def test_two_errors_cover_the_share_that_the_search_may_have_missed(arrivals, unseen):
+    exact, hits = Estimate(-5.0, 0.0), np.full((4, 1), arrivals // 4)
+    findings = verdict.Findings(exact, exact, np.full(4, 50), np.ones((4, 1)), np.zeros(1), hits)
+    assert findings.reported.value == -5
+    np.testing.assert_allclose((1 - 2 * findings.reported.error) ** arrivals, 0.05, rtol=0.02)
+    np.testing.assert_allclose(2 * findings.reported.error, unseen, rtol=0.01)
