@@ -136,9 +136,7 @@ class Layer(NamedTuple):
     centres: Float[Any, " hub"]  # taken from that
     is_squared: Bool[Any, " hub"]  # and the difference is squared
     partners: Int[Any, " member"]
-    powers: Float[
-        Any, " hub"
-    ]  # a partner's feature is its x times exp(powers · the hubs' features)
+    powers: Float[Any, " hub"]  # a partner's feature is x·exp(powers · the hubs' features)
     hub_slopes: Float[Any, "hub form member"]
     partner_slopes: Float[Any, "form member"]
     constants: Float[Any, "form member"]
