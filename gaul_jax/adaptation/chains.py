@@ -4,6 +4,7 @@ Every setting and count is traced, so one compiled program serves all of warm-up
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +15,9 @@ from jaxtyping import Float
 
 from gaul_jax.adaptation import steering
 from gaul_jax.core.arrays import xp
-from gaul_jax.core.maps import Points
 from gaul_jax.core.metric import as_metric
 from gaul_jax.core.noise import Seed
+from gaul_jax.core.points import Points
 from gaul_jax.core.positions import evaluate
 from gaul_jax.core.types import LogDensityFn
 from gaul_jax.ensemble import devices, loops
@@ -173,10 +174,12 @@ def advance(
     window: Window,
     start: Any,
     stop: Any,
+    origin: Callable[[Chains, Array], Any] = lambda block, _: block.state,
 ) -> Chains:
     """Take steps `start` to `stop` of the window. How it is cut up does not change the result.
 
-    The chains are in the straight coordinates of `settings.noncentring`.
+    The chains are in the straight coordinates of `settings.noncentring`. A step starts from the
+    states `origin(block, record)`.
     """
     dim, dtype = chains.state.position.shape[1], chains.state.position.dtype
     source = loops.normal_source(seed, 2, dim + ensemble.metropolis, dtype)
@@ -198,11 +201,11 @@ def advance(
 
     def step(block: Chains, noise: base.Noise, number: Array) -> Chains:
         age = number - window.first_step
-        state, (tally, error) = map_chains(move, block.state, block.log_multiplier, noise)
+        slot, phase = jax.lax.div(age, window.stride), jax.lax.rem(age, window.stride)
+        state, (tally, error) = map_chains(move, origin(block, slot), block.log_multiplier, noise)
         # Under vmap every chain evaluates the density as often as the one that needs most.
         tally = tally._replace(gradients=jnp.full_like(tally.gradients, tally.gradients.max()))
         counts = jnp.stack([part.astype(dtype) for part in tally], axis=1)
-        slot, phase = jax.lax.div(age, window.stride), jax.lax.rem(age, window.stride)
         so_far = jax.lax.dynamic_index_in_dim(block.tallies, slot, 1, keepdims=False)
 
         def record(buffer: Array, value: Array) -> Array:

@@ -10,8 +10,8 @@ from jax import Array
 from gaul_jax.core import arrays
 from gaul_jax.core.arrays import xp
 from gaul_jax.core.checks import check_count
-from gaul_jax.core.maps import Points
 from gaul_jax.core.noise import Seed
+from gaul_jax.core.points import Points
 from gaul_jax.core.types import PyTree
 from gaul_jax.kernels.metropolis import MetropolisState
 from gaul_jax.kernels.splitting import GAULState
@@ -114,14 +114,18 @@ def find(
     evaluate: Callable[[Any], Points], centres: Any, seed: Any, start: str, metropolis: bool
 ) -> tuple[Any, Any]:
     """Each chain's state, and the gradients that they took. `evaluate` takes a row for each."""
-    points, tries, count = evaluate(centres), 0, len(centres)
+    points, tries = evaluate(centres), 0
     if start == "scatter":
         points, tries = scatter(evaluate, points, seed)
-    uniform = arrays.uniform(seed, MAX_TRIES, (3, *centres.shape), centres.dtype)
+    return states(points, seed, metropolis), len(centres) * (1 + tries)
+
+
+def states(points: Points, seed: Any, metropolis: bool) -> Any:
+    """With fresh momenta."""
+    x = points.position
+    uniform = arrays.uniform(seed, MAX_TRIES, (3, *x.shape), x.dtype)
     radius, angle = xp.sqrt(-2 * xp.log((1 - uniform[0]) / 2)), np.pi * uniform[1]
-    rest = *points[1:], xp.ones(count, bool)
+    rest = *points[1:], xp.ones(len(x), bool)
     if metropolis:
-        state: Any = MetropolisState(points[0], radius * xp.cos(angle), uniform[2, :, 0], *rest)
-    else:
-        state = GAULState(points[0], radius * xp.cos(angle), radius * xp.sin(angle), *rest)
-    return state, count * (1 + tries)
+        return MetropolisState(x, radius * xp.cos(angle), uniform[2, :, 0], *rest)
+    return GAULState(x, radius * xp.cos(angle), radius * xp.sin(angle), *rest)

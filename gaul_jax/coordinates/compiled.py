@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from gaul_jax.adaptation import loop
@@ -9,11 +10,13 @@ from gaul_jax.adaptation.chains import Chains, Ensemble
 from gaul_jax.adaptation.loop import Tuning
 from gaul_jax.adaptation.plan import Plan
 from gaul_jax.adaptation.review import Mixing
+from gaul_jax.adaptation.start import is_usable
 from gaul_jax.coordinates import learner
-from gaul_jax.coordinates.probes import Gradients, usable
+from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.core import host
 from gaul_jax.core.arrays import when
 from gaul_jax.core.noise import Seed
+from gaul_jax.core.points import Points
 from gaul_jax.core.positions import evaluate
 from gaul_jax.core.types import LogDensityFn
 
@@ -32,7 +35,8 @@ def tune(
         return loop.tune(logdensity_fn, ensemble, seed, state, plan)
 
     def gradient(x: Array) -> Array:
-        return usable(*evaluate(logdensity_fn, x))
+        found = Points(x, *evaluate(logdensity_fn, x))
+        return jnp.where(is_usable(found), found.logdensity_grad, jnp.nan)
 
     def revise(planned: Tuning, chains: Chains, plan: Plan, mixing: Mixing) -> Tuning:
         is_interested = learner.is_interested(plan)

@@ -4,7 +4,7 @@ import collections
 
 import numpy as np
 
-from gaul_jax.core.maps import Coordinates, Layer, conditional
+from gaul_jax.core.maps import Coordinates, conditional
 
 _NOTABLE = 0.05  # the change in a member's log-scale, for one sd of its parent
 
@@ -12,14 +12,14 @@ _NOTABLE = 0.05  # the change in a member's log-scale, for one sd of its parent
 def scalings(mapping: Coordinates, x: np.ndarray) -> dict[int, list[int]]:
     """For each parent, the members whose scale follows it over the rows of `x`."""
     x, found = mapping.rotation.inverse(x) if mapping.rotation else x, collections.defaultdict(list)
-    for index in range(mapping.depth):
-        layer = Layer(*(field[index] for field in mapping.layers))
+    for layer in mapping.used_layers():
+        hubs, _, partners, _ = layer.parent_features(x)
         by_form = np.stack(conditional(layer.forms(x))[2](0, 1)[:2], axis=1)
         by_hub = np.einsum("pfm,hfm->phm", by_form, layer.hub_slopes[:, :2])
-        by_hub *= layer.features(x[:, layer.hubs])[0].std(axis=0)[:, None]
+        by_hub *= hubs.std(axis=0)[:, None]
         by_partner = np.sum(by_form * layer.partner_slopes[:2], axis=1)
-        by_partner *= x[:, layer.partners].std(axis=0)
-        effects = np.abs(np.hstack([by_hub, by_partner[:, None]])).mean(axis=0) * layer.is_counted
+        by_partner *= partners.std(axis=0)
+        effects = np.abs(np.hstack([by_hub, by_partner[:, None]])).mean(axis=0)
         for row, member in np.argwhere(effects > _NOTABLE):
             parent = layer.hubs[row] if row < len(layer.hubs) else layer.partners[member]
             found[int(parent)].append(int(layer.members[member]))

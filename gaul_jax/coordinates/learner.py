@@ -13,9 +13,8 @@ from gaul_jax.adaptation.plan import DONE, RESHAPED, SETTLE, TRIAL, Plan
 from gaul_jax.adaptation.review import Mixing
 from gaul_jax.coordinates import stack
 from gaul_jax.coordinates.probes import Gradients
-from gaul_jax.core import maps
 from gaul_jax.core.arrays import xp
-from gaul_jax.core.maps import Points
+from gaul_jax.core.points import Points, restored, straightened
 
 _WINDOWS, _POINTS = 2, 288  # pooled, and from each; a fit takes time in proportion
 _RUN, _FOLDS = 24, 3  # points are held out in runs, since neighbours are alike; one run in three
@@ -126,7 +125,7 @@ def _choose(
     is_fitting = has_room and memory.fits < _MAX_FITS
     if not (is_fitting or loss > _WORSE):
         return memory, current
-    points, fits = maps.restored(current.mapping, current.points), []
+    points, fits = restored(current.mapping, current.points), []
     if is_fitting:
         how = _is_fitted(points), lambda x: gradients_at(x).astype(float)
         with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
@@ -135,7 +134,7 @@ def _choose(
         reached = min(_ROUGH, *(each.slowness for each in [current, *fits])) if has_map else -_GAIN
         memory = memory._replace(fits=memory.fits + 1, due=_SPACING * memory.spent, reached=reached)
     if loss > _WORSE:
-        fastest = _Rival.of(memory.fastest, maps.straightened(memory.fastest, points))
+        fastest = _Rival.of(memory.fastest, straightened(memory.fastest, points))
         handicapped = current._replace(slowness=current.slowness + math.log(loss))
         best = min([handicapped, fastest, *fits], key=lambda rival: rival.slowness)
         return memory._replace(fastest_cost=np.inf) if best is fastest else memory, best
@@ -158,8 +157,7 @@ def revise(
         return memory, None
     mapping = warmup.typed(best.mapping, dtype)
     state, (y, levels, gradients) = (
-        maps.straightened(mapping, maps.restored(old, each))
-        for each in (chains.state, chains.records)
+        straightened(mapping, restored(old, each)) for each in (chains.state, chains.records)
     )
     if not start.is_usable(state).all():
         return memory, None

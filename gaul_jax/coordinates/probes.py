@@ -4,14 +4,13 @@ A fit needs no equilibrium, so the gradient at any point informs it.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from gaul_jax.coordinates.columns import spread, unit
 from gaul_jax.coordinates.parents import Roles
 from gaul_jax.coordinates.partners import Couplings
-from gaul_jax.core.arrays import xp
 from gaul_jax.core.maps import Layer, conditional
 
 Gradients: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of rows; NaN outside the support
@@ -28,11 +27,6 @@ _ALIKE = 0.98  # a squared correlation, which is 1 for a product; chance does no
 _STIFF = 0.9  # a quantile of the gradient's size: in a neck, and no outlier
 _LEAST_RATIO = 0.1  # a round widens a member threefold at most, since neighbours blur its curvature
 _PLAUSIBLE = 6.0  # the fall in log-density to a point that a long run still meets
-
-
-def usable(logdensity: Any, gradient: Any) -> Any:
-    """What `Gradients` gives."""
-    return xp.where(xp.isfinite(logdensity)[..., None], gradient, xp.nan)
 
 
 def features(hubs: np.ndarray, is_logged: np.ndarray) -> np.ndarray:

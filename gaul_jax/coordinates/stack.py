@@ -10,13 +10,13 @@ from gaul_jax.adaptation.plan import Plan
 from gaul_jax.adaptation.warmup import typed
 from gaul_jax.coordinates import columns, layer, parents, probes, rotation
 from gaul_jax.coordinates.probes import Gradients
-from gaul_jax.core.maps import Coordinates, Layer, Points, Rotation, straightened
+from gaul_jax.core.maps import Coordinates, Layer, Rotation
+from gaul_jax.core.points import Points, straightened
 
 MAX_DIM = 16_384  # beyond it, a fit takes minutes
 _LEVELS = 3  # with parents: members, their partners and the means; a last has what is left
 _PIECES, _MIN_PIECE = 6, 8  # levels are cut into layers of dim/6 members, which wastes a third
 _COUPLED = 0.35  # of the gradients' variance, left to the pull of others; hierarchies have less
-_BY_MEMBER = ("members", "partners", "hub_slopes", "partner_slopes", "constants", "shape")
 
 
 def assemble(levels: Sequence[Layer], axes: Rotation | None, dim: int) -> Coordinates:
@@ -27,9 +27,8 @@ def assemble(levels: Sequence[Layer], axes: Rotation | None, dim: int) -> Coordi
         for first in range(0, len(level.members), size):
             wanted = np.arange(first, first + size)
             some = np.minimum(wanted, len(level.members) - 1)
-            cut = {name: getattr(level, name)[..., some] for name in _BY_MEMBER}
-            order[cut["members"]] = len(pieces)
-            pieces.append(level._replace(is_counted=wanted == some, **cut))
+            order[level.members[some]] = len(pieces)
+            pieces.append(level.of(some)._replace(is_counted=wanted == some))
     spare = [layer.rootless(np.zeros(size, int))] * (-(-dim // size) + _LEVELS - len(pieces))
     layers = Layer(*map(np.stack, zip(*pieces, *spare, strict=True)))
     return Coordinates(np.int32(len(pieces)), layers, axes or rotation.no_rotation(dim), order)

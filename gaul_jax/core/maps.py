@@ -7,19 +7,19 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from gaul_jax.core import cores
-
 FORMS = 5  # the linear functions of its parents that a member has: a, b and three means
 _MAX_LOG_PRECISION = 80.0  # its exponential is finite in float32
 _NEWTON_STEPS = 20  # each halves a distant start, so these reach from 10⁸ widths
 _TINY = 1e-30
-_BATCH = 2**17  # numbers; on two cores, half as many or eight times as many take twice as long
+_BY_MEMBER = (
+    *("members", "is_counted", "partners"),
+    *("hub_slopes", "partner_slopes", "constants", "shape"),
+)
 
 
 class Image(NamedTuple):
@@ -29,6 +29,15 @@ class Image(NamedTuple):
     log_jacobian: Any
     pull: Callable[[Any], Any]  # from x to y
     push: Callable[[Any], Any]
+
+    def then(self, mapping: Any) -> "Image":
+        outer = mapping.forward(self.position)
+        return Image(
+            outer.position,
+            self.log_jacobian + outer.log_jacobian,
+            lambda g: self.pull(outer.pull(g)),
+            lambda g: outer.push(self.push(g)),
+        )
 
 
 def times(vector: Any, matrix: Any) -> Any:
@@ -146,6 +155,10 @@ class Layer(NamedTuple):
     def parents(self) -> Any:
         return self.hubs.__array_namespace__().concatenate([self.hubs, self.partners])
 
+    def of(self, some: Any) -> "Layer":
+        """With these of its members."""
+        return self._replace(**{name: getattr(self, name)[..., some] for name in _BY_MEMBER})
+
     def features(self, hubs: Any) -> tuple[Any, Any]:
         """And their derivatives."""
         xp = hubs.__array_namespace__()
@@ -154,7 +167,7 @@ class Layer(NamedTuple):
         slope = xp.where(self.is_squared, 2 * plain, 1) / xp.where(self.is_logged, hubs, 1)
         return factor * plain, slope
 
-    def _parents(self, y: Any) -> tuple[Any, Any, Any, Any]:
+    def parent_features(self, y: Any) -> tuple[Any, Any, Any, Any]:
         """The hubs' features and their derivatives; and the same for the partners."""
         xp, parents = y.__array_namespace__(), _take(y, self.parents)
         features, slopes = self.features(parents[..., : len(self.hubs)])
@@ -162,21 +175,26 @@ class Layer(NamedTuple):
         return features, slopes, factor * parents[..., len(self.hubs) :], factor
 
     def forms(self, y: Any) -> Any:
-        xp, (features, _, partners, _) = y.__array_namespace__(), self._parents(y)
-        by_hubs = times(features, self.hub_slopes.reshape(len(self.hubs), -1))
-        forms = by_hubs.reshape(*y.shape[:-1], FORMS, -1) + self.constants
-        return xp.moveaxis(forms + self.partner_slopes * partners[..., None, :], -2, 0)
+        xp, (features, _, partners, _) = y.__array_namespace__(), self.parent_features(y)
+        forms = times(features, self.hub_slopes.reshape(len(self.hubs), -1))
+        forms = forms.reshape(*y.shape[:-1], FORMS, -1)
+        forms += self.constants
+        forms += self.partner_slopes * partners[..., None, :]
+        return xp.moveaxis(forms, -2, 0)
 
-    def apply(self, y: Any) -> tuple[Any, Any, Any]:
-        """x, each member's log-Jacobian, and the derivatives of both: in y, then in the forms."""
+    def apply(self, y: Any) -> tuple[Any, Any, Callable[[], list[Any]]]:
+        """x, each member's log-Jacobian, and on demand their derivatives: in y, then the forms."""
         xp, (mean, scale, chain_rule) = y.__array_namespace__(), conditional(self.forms(y))
         u, slope, bend = skewed(_take(y, self.members), self.shape)
-        rows = [scale * slope, *chain_rule(1, scale * u), bend, *chain_rule(0, 1)[:2]]
+
+        def derivatives() -> list[Any]:
+            return [scale * slope, *chain_rule(1, scale * u), bend, *chain_rule(0, 1)[:2]]
+
         x = _set(y, self.members, mean + scale * u)
-        return x, xp.where(self.is_counted, xp.log(scale * slope), 0), xp.stack(rows)
+        return x, xp.where(self.is_counted, xp.log(scale * slope), 0), derivatives
 
     def _on_parents(self, y: Any, derivatives: Any, by_member: Any) -> Any:
-        xp, (_, slopes, partners, factor) = y.__array_namespace__(), self._parents(y)
+        xp, (_, slopes, partners, factor) = y.__array_namespace__(), self.parent_features(y)
         each = [by_member * derivatives[1 + form] for form in range(FORMS)]
         each[:2] = each[0] + derivatives[-2], each[1] + derivatives[-1]
         each = [xp.where(self.is_counted, by_form, 0) for by_form in each]
@@ -200,8 +218,12 @@ class Layer(NamedTuple):
 
     def forward(self, y: Any) -> Image:
         x, log_jacobians, derivatives = self.apply(y)
-        ways = (functools.partial(way, x, derivatives) for way in (self.pull, self.push))
-        return Image(x, log_jacobians.sum(axis=-1), *ways)
+        return Image(
+            x,
+            log_jacobians.sum(axis=-1),
+            lambda g: self.pull(x, derivatives(), g),
+            lambda g: self.push(x, derivatives(), g),
+        )
 
     def inverse(self, x: Any) -> Any:
         mean, scale, _ = conditional(self.forms(x))
@@ -244,113 +266,64 @@ class Coordinates(NamedTuple):
     def dim(self) -> int:
         return len(self.order)
 
+    def used_layers(self) -> list[Layer]:
+        """In NumPy, and without their repeats."""
+        layers = (Layer(*(field[i] for field in self.layers)) for i in range(self.depth))
+        return [layer.of(layer.is_counted) for layer in layers]
+
     def _fold(self, action: Callable[..., Any], carry: Any, *, backwards: bool = False) -> Any:
         def turn(number: Any, carry: Any) -> Any:
             index = self.depth - 1 - number if backwards else number
             return action(index, Layer(*(_row(field, index) for field in self.layers)), carry)
 
-        if isinstance(jax.tree.leaves(carry)[0], np.ndarray):
-            return functools.reduce(lambda carry, i: turn(i, carry), range(self.depth), carry)
         return lax.fori_loop(jnp.int32(0), self.depth, turn, carry)
 
-    def forward(self, y: Any) -> Image:
-        xp, (most, size) = y.__array_namespace__(), self.layers.members.shape
+    def _forward_in_a_loop(self, y: Array) -> Image:
+        most, size = self.layers.members.shape
 
         def apply(index: Any, layer: Layer, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             x, log_jacobians, derivatives = layer.apply(carry[0])
-            return x, carry[1] + log_jacobians, _with_row(carry[2], index, derivatives)
+            return x, carry[1] + log_jacobians, _with_row(carry[2], index, jnp.stack(derivatives()))
 
         shape = (*y.shape[:-1], size)
-        first = y, xp.zeros(shape, y.dtype), xp.zeros((most, FORMS + 4, *shape), y.dtype)
+        first = y, jnp.zeros(shape, y.dtype), jnp.zeros((most, FORMS + 4, *shape), y.dtype)
         # Later layers leave a layer's parents as they are, so x serves each of them.
         x, log_jacobians, derivatives = self._fold(apply, first)
-        outer = self.rotation.forward(x) if self.rotation else Image(x, 0, lambda g: g, lambda g: g)
 
-        def through(way: Callable[..., Any], g: Any, backwards: bool) -> Any:
+        def through(way: Callable[..., Any], backwards: bool, g: Any) -> Any:
             def act(index: Any, layer: Layer, g: Any) -> Any:
                 return way(layer, x, _row(derivatives, index), g)
 
             return self._fold(act, g, backwards=backwards)
 
         return Image(
-            outer.position,
+            x,
             log_jacobians.sum(axis=-1),
-            lambda g: through(Layer.pull, outer.pull(g), True),
-            lambda g: outer.push(through(Layer.push, g, False)),
+            functools.partial(through, Layer.pull, True),
+            functools.partial(through, Layer.push, False),
         )
+
+    def forward(self, y: Any) -> Image:
+        if isinstance(y, np.ndarray):
+            image = functools.reduce(Image.then, self.used_layers(), Image(y, 0, _same, _same))
+        else:
+            image = self._forward_in_a_loop(y)
+        return image.then(self.rotation) if self.rotation else image
 
     def inverse(self, x: Any) -> Any:
         x = self.rotation.inverse(x) if self.rotation else x
+        if isinstance(x, np.ndarray):
+            return functools.reduce(lambda x, layer: layer.inverse(x), self.used_layers()[::-1], x)
         return self._fold(lambda _, layer, x: layer.inverse(x), x, backwards=True)
 
 
-def _row(array: Any, index: Any) -> Any:
-    if isinstance(array, np.ndarray):
-        return array[index]
+def _same(gradient: Any) -> Any:
+    return gradient
+
+
+def _row(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def _with_row(array: Any, index: Any, row: Any) -> Any:
-    if isinstance(array, np.ndarray):
-        array[index] = row
-        return array
+def _with_row(array: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
-
-
-class Points(NamedTuple):
-    """Evaluations of a log-density. A kernel's state has the same three fields."""
-
-    position: Any
-    logdensity: Any
-    logdensity_grad: Any
-
-
-def _in_batches(function: Callable[..., tuple[Any, ...]], *arrays: Any) -> Any:
-    """The first array holds positions. In NumPy, batches that stay in cache go to all the cores."""
-    x = arrays[0]
-    if not isinstance(x, np.ndarray) or x.size <= max(_BATCH, x.shape[-1]):
-        return function(*arrays)
-    rows = [a.reshape(-1, *a.shape[x.ndim - 1 :]) for a in arrays]
-    size, errors = max(_BATCH // x.shape[-1], 1), np.geterr()
-
-    def batch(first: int) -> tuple[Any, ...]:
-        with np.errstate(**errors):
-            return function(*(a[first : first + size] for a in rows))
-
-    parts = zip(*cores.map_threads(batch, range(0, len(rows[0]), size)), strict=True)
-    return tuple(np.concatenate(p).reshape(a.shape) for p, a in zip(parts, arrays, strict=True))
-
-
-def _converted(function: Callable[..., tuple[Any, ...]], points: Any) -> Any:
-    found = _in_batches(function, *(getattr(points, name) for name in Points._fields))
-    return points._replace(**Points(*found)._asdict())
-
-
-def straightened(mapping: Any, points: Any) -> Any:
-    """From x to y. `points` is `Points` or a flat state. A `mapping` of None is the identity."""
-
-    def convert(x: Any, level: Any, g: Any) -> tuple[Any, ...]:
-        image = mapping.forward(y := mapping.inverse(x))
-        return y, (level + image.log_jacobian).astype(level.dtype), image.pull(g)
-
-    return points if mapping is None else _converted(convert, points)
-
-
-def restored(mapping: Any, points: Any) -> Any:
-    """From y to x."""
-
-    def convert(y: Any, level: Any, g: Any) -> tuple[Any, ...]:
-        x, log_jacobian, _, push = mapping.forward(y)
-        return x, (level - log_jacobian).astype(level.dtype), push(g)
-
-    return points if mapping is None else _converted(convert, points)
-
-
-def positions_of(mapping: Any, y: Any, logdensity: Any) -> tuple[Any, Any]:
-    """As `restored`, but sooner, for points with no gradient."""
-
-    def convert(y: Any, level: Any) -> tuple[Any, ...]:
-        x, log_jacobian, *_ = mapping.forward(y)
-        return x, (level - log_jacobian).astype(level.dtype)
-
-    return (y, logdensity) if mapping is None else _in_batches(convert, y, logdensity)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gaul_jax.core import maps
 from gaul_jax.core.arrays import plain_arithmetic, select
 from gaul_jax.core.metric import check_size
+from gaul_jax.core.points import Points, restored, straightened
 from gaul_jax.core.positions import evaluate, flatten, unflatten, with_gradient
 from gaul_jax.core.types import LogDensityFn, PyTree, Vector
 
@@ -45,16 +45,16 @@ def from_x(move: Callable[..., Any], mapping: Any) -> Callable[..., Any]:
     def converted(convert: Callable[..., Any], state: Any) -> Any:
         x, gradient = flatten(state.position), flatten(state.logdensity_grad)
         with plain_arithmetic():
-            new = convert(_fitted_to(mapping, x), maps.Points(x, state.logdensity, gradient))
+            new = convert(_fitted_to(mapping, x), Points(x, state.logdensity, gradient))
         x, gradient = (unflatten(v, state.position) for v in (new.position, new.logdensity_grad))
         return state._replace(position=x, logdensity=new.logdensity, logdensity_grad=gradient)
 
     def moved(state: Any, *noise: Any) -> Any:
-        old = converted(maps.straightened, state)
+        old = converted(straightened, state)
         new, info = move(old, *noise)
         # There and back is not exact, and a rejected step must not drift.
-        stayed = new._replace(**{name: getattr(state, name) for name in maps.Points._fields})
+        stayed = new._replace(**{name: getattr(state, name) for name in Points._fields})
         has_moved = jnp.any(flatten(new.position) != flatten(old.position))
-        return select(has_moved, converted(maps.restored, new), stayed), info
+        return select(has_moved, converted(restored, new), stayed), info
 
     return move if mapping is None else moved

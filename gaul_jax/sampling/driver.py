@@ -11,8 +11,9 @@ from gaul_jax.adaptation import start, steering, warmup
 from gaul_jax.adaptation.chains import Chains, Tally, Window
 from gaul_jax.adaptation.plan import DONE, Plan
 from gaul_jax.coordinates import learner, stack
-from gaul_jax.core import maps
+from gaul_jax.core.points import Points, positions_of, restored, straightened
 from gaul_jax.kernels.metropolis import MetropolisState
+from gaul_jax.sampling.model import Model
 from gaul_jax.sampling.programs import fetch
 from gaul_jax.sampling.record import Draws, Record
 from gaul_jax.sampling.runner import Runner
@@ -76,38 +77,45 @@ def tuned(
 def _states(mapping: Any, straight: Any, kept: int) -> dict[str, Any]:
     """Chains that only fill a block are dropped."""
     straight = jax.tree.map(lambda leaf: leaf[:kept], straight)
-    return {"state": maps.restored(mapping, straight), "straight": mapping and _points(straight)}
+    return {"state": restored(mapping, straight), "straight": mapping and _points(straight)}
 
 
 def _begin(
     runner: Runner, seeds: np.ndarray, centres: np.ndarray, how: str, budget: int
 ) -> tuple[Any, Plan]:
-    metropolis, template = runner.ensemble.metropolis, runner.model.template
+    metropolis, model = runner.ensemble.metropolis, runner.model
+
+    def begin(state: Any) -> tuple[Any, Plan]:
+        state, plan = warmup.begin(state, budget, metropolis, may_restart=how != "per_chain")
+        return state, stack.with_coordinates(plan, model.template.dim)
+
+    unknown = Points(centres, np.zeros(len(centres), model.dtype), np.zeros_like(centres))
+    state, plan = begin(start.states(unknown, seeds[0], metropolis))
+    runner.prepare(state, seeds[1], plan)
     state = start.find(runner.evaluate, centres, seeds[0], how, metropolis)[0]
-    _check_start(template, state, how)
-    state, plan = warmup.begin(state, budget, metropolis, may_restart=how != "per_chain")
-    runner.prepare(state, seeds[1], plan := stack.with_coordinates(plan, template.dim))
-    return state, plan
+    _check_start(model, state, how)
+    return begin(state)
 
 
-def _points(state: Any) -> maps.Points:
-    return maps.Points(state.position, state.logdensity, state.logdensity_grad)
+def _points(state: Any) -> Points:
+    return Points(state.position, state.logdensity, state.logdensity_grad)
 
 
-def _check_start(template: Template, state: Any, how: str) -> None:
+def _check_start(model: Model, state: Any, how: str) -> None:
     """A scattered chain with no finite start joins one that has."""
     usable = start.is_usable(state)
     if usable.any() if how == "scatter" else usable.all():
         return
-    chain = int(np.argmin(usable))
-    bad = np.flatnonzero(~np.isfinite(state.logdensity_grad[chain]))
+    chain, template = int(np.argmin(usable)), model.template
+    logdensity, gradient = model.at(state.position[chain])
+    bad = np.flatnonzero(~np.isfinite(gradient))
     names = [template.name_of(index) for index in bad.tolist()] or [
         leaf.name for leaf in template.leaves
     ]
     listed = ", ".join(names[:_NAMED]) + ", …" * (len(names) > _NAMED)
     where = f"and its gradient is not finite for {listed}" if len(bad) else f"(of {listed})"
     raise ValueError(
-        f"{start.failure(how, chain)}. There the log-density is {state.logdensity[chain]} {where}. "
+        f"{start.failure(how, chain)}. There the log-density is {logdensity} {where}. "
         "Start inside the support, and check the data for NaN."
     )
 
@@ -127,7 +135,7 @@ def draw(runner: Runner, record: Record, num_draws: int) -> Iterator[Record]:
     """The record again after each block of draws."""
     room, total = record.draws.with_room_for(num_draws), record.num_draws + num_draws
     mapping, stride = record.settings.noncentring, record.steps_per_draw
-    straight = record.straight or maps.straightened(mapping, _points(record.state))
+    straight = record.straight or straightened(mapping, _points(record.state))
     state = record.state._replace(**straight._asdict())
     while left := total - record.num_draws:
         count = min(max(_STRETCHES * runner.stretch // stride, 1), runner.capacity, left)
@@ -141,7 +149,7 @@ def extended(record: Record, room: Draws, chains: Chains) -> Record:
     mapping, kept = record.settings.noncentring, record.num_chains
     sums = Tally(*chains.tallies.transpose(2, 0, 1))
     block = Draws(
-        *maps.positions_of(mapping, chains.positions, chains.logdensities),
+        *positions_of(mapping, chains.positions, chains.logdensities),
         sums.acceptance / record.steps_per_draw,
         *(sums.divergent, sums.outside, sums.gradients),
     )

@@ -33,6 +33,15 @@ class Model(NamedTuple):
     data: list[Any]  # the arrays that the function closes over, then those of `args`
     template: Template
 
+    @property
+    def dtype(self) -> np.dtype:
+        """Of the log-density."""
+        return self.density.value_and_grad.jaxpr.out_avals[0].dtype
+
+    def at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value and the gradient at one point. It compiles, so it is for rare checks."""
+        return jax.device_get(jax.jit(self.density.value_and_grad.__call__)(self.data, x))
+
     def digest(self) -> str:
         return tracing.fingerprint([self.density.value_and_grad.digest, self.data])
 

@@ -1,4 +1,4 @@
-"""The compiled programs. They compile side by side, and are kept for later calls."""
+"""The compiled programs. They compile in a thread, which lets Ctrl-C through, and are kept."""
 
 import concurrent.futures
 import functools
@@ -18,18 +18,17 @@ from gaul_jax.adaptation.plan import Plan
 from gaul_jax.core.arrays import plain_arithmetic
 from gaul_jax.core.types import PyTree
 from gaul_jax.ensemble import devices
+from gaul_jax.sampling import visits
 from gaul_jax.sampling.model import Density
 
-_ONCE = {"xla_backend_optimization_level": 0}  # compiles sooner, and runs slower
-_KEPT = 48  # programs, of a few MB each: those of a dozen models
+_KEPT = 24  # programs, of a few MB each
 
 
-def evaluate(ensemble: Ensemble, density: Density, rows: Array, data: Any) -> Any:
-    return chains.evaluate_all(density.bind(data), ensemble, rows), None
-
-
-def advance(ensemble: Ensemble, density: Density, each: Any, data: Any, *how: Any) -> Any:
-    return (chains.advance(density.bind(data), ensemble, *each, *how), each[1]), None
+def advance(
+    ensemble: Ensemble, density: Density, each: Any, data: Any, is_visiting: Array, *how: Any
+) -> Any:
+    move = functools.partial(chains.advance, origin=functools.partial(visits.origin, is_visiting))
+    return (move(density.bind(data), ensemble, *each, *how), each[1]), None
 
 
 def close(ensemble: Ensemble, _: None, running: Chains, plan: Plan) -> Any:
@@ -59,7 +58,7 @@ class Program:
 @functools.lru_cache(maxsize=_KEPT)
 def _jit(function: Callable, ensemble: Ensemble, density: Any, arguments: int) -> Any:
     """JAX's own cache then tells apart the shapes, and every setting that changes a program."""
-    options: dict[str, Any] = {"compiler_options": _ONCE} if function is evaluate else {}
+    options: dict[str, Any] = {}
     if ensemble.mesh is not None:
         by_chain, shared = _sharding(ensemble.mesh, True), _sharding(ensemble.mesh, False)
         inputs = (by_chain,) + (shared,) * (arguments - 1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gaul_jax.adaptation.chains import Settings
-from gaul_jax.core.maps import Points
+from gaul_jax.core.points import Points
 from gaul_jax.sampling.advice import BY_LIBRARY, Advice, tempered
 from gaul_jax.sampling.template import Template
 from gaul_jax.sampling.variables import Variables

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,11 +13,11 @@ from gaul_jax.adaptation import windows
 from gaul_jax.adaptation.chains import Chains, Ensemble
 from gaul_jax.adaptation.plan import Plan
 from gaul_jax.adaptation.review import Mixing
-from gaul_jax.coordinates import probes
+from gaul_jax.adaptation.warmup import typed
 from gaul_jax.core import cores
-from gaul_jax.core.maps import Points
+from gaul_jax.core.points import Points
 from gaul_jax.ensemble import devices
-from gaul_jax.sampling import programs
+from gaul_jax.sampling import programs, visits
 from gaul_jax.sampling.model import Model
 from gaul_jax.sampling.programs import Program, fetch, place
 
@@ -43,28 +44,13 @@ class Runner:
         self._is_local, self._data = is_local, place(model.data, mesh)
         shares = ensemble.layout.blocks if is_local else 1
         self._ids = np.arange(self.count, dtype=np.int32).reshape(shares, -1)
-        self._evaluate: Program | None = None
-
-    def evaluate(self, rows: np.ndarray) -> Points:
-        """At any positions, as many at once as there are chains. `evaluations` counts them."""
-        batches = np.resize(rows, (-(-len(rows) // self.count), self.count, rows.shape[1]))
-        batches = batches.astype(self.model.template.dtype)
-        if self._evaluate is None:
-            inputs = self.model.density, batches[0], self._data
-            self._evaluate = Program(programs.evaluate, self.ensemble, *inputs)
-        self.evaluations += len(batches) * self.count
-        found = fetch([self._evaluate(batch, self._data)[0] for batch in batches])
-        return Points(*(np.concatenate(parts)[: len(rows)] for parts in zip(*found, strict=True)))
-
-    def gradients(self, rows: np.ndarray) -> np.ndarray:
-        return probes.usable(*self.evaluate(rows)[1:])
 
     def prepare(self, state: Any, seed: np.ndarray, plan: Plan) -> None:
-        """Start compiling for plans of this structure."""
+        """Start compiling for plans of this structure. `evaluate` needs a warm-up's first plan."""
         blocks = [(Chains.around(self._share(state, i), self.capacity), i) for i in self._ids]
         self._held = place(blocks, self.ensemble.mesh, by_chain=True)
-        how = seed, plan.settings, plan.steering, plan.window, np.int32(0), np.int32(0)
-        inputs = self._held[0], self._data, *how
+        self._visitors = blocks[0][0].state, self._shared(seed, visits.standstill(plan), True)
+        inputs = self._held[0], self._data, *self._shared(seed, plan), np.int32(0), np.int32(0)
         self._advance = Program(programs.advance, self.ensemble, self.model.density, *inputs)
         # A function that calls back into Python may not be safe to call twice at once.
         self._is_serial = "callback" in self._advance.lowered.as_text()
@@ -72,24 +58,54 @@ class Runner:
     def _share(self, state: Any, ids: np.ndarray) -> Any:
         return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else x[ids % len(x)], state)
 
+    def _shared(self, seed: np.ndarray, plan: Plan, is_visiting: bool = False) -> tuple[Any, ...]:
+        plan = typed(plan, self.model.template.dtype)
+        return self._given((np.bool_(is_visiting), seed, plan.settings, plan.steering, plan.window))
+
+    def _given(self, tree: Any, by_chain: bool = False) -> Any:
+        """On a CPU, a compiled call takes NumPy's arrays far sooner."""
+        return tree if self._is_local else place(tree, self.ensemble.mesh, by_chain=by_chain)
+
+    def _stretches(self, held: Any, shared: tuple[Any, ...], length: int) -> Iterator[Any]:
+        self._advance.compiled.result()
+        done = 0
+        while done < length:
+            steps, began = min(self.stretch, length - done), time.perf_counter()
+            held, _ = self._advance(
+                held, self._data, *shared, np.int32(done), np.int32(done + steps)
+            )
+            held, done = jax.block_until_ready(held), done + steps
+            if jax.process_count() == 1:
+                affordable = int(steps * _SECONDS / (time.perf_counter() - began))
+                self.stretch = max(1, min(affordable, _MAX_GROWTH * self.stretch))
+            yield held
+
+    def evaluate(self, rows: np.ndarray) -> Points:
+        """NaN where the log-density or its gradient is not finite. `evaluations` counts them."""
+        (state, shared), ids, found = self._visitors, self._ids[0], []
+        rows = rows.astype(self.model.template.dtype)
+        for some in np.array_split(rows, -(-len(rows) // (len(ids) * self.capacity))):
+            chains, steps = visits.laid_out(some, state, self.capacity)
+            held = self._given((chains, ids), by_chain=True)
+            *_, (chains, _) = self._stretches(held, shared, steps)
+            found.append(visits.findings(fetch(chains).first(steps), some))
+            self.evaluations += steps * len(ids)
+        return Points(*map(np.concatenate, zip(*found, strict=True)))
+
+    def gradients(self, rows: np.ndarray) -> np.ndarray:
+        return self.evaluate(rows).logdensity_grad
+
     def run(self, state: Any, seed: np.ndarray, plan: Plan) -> Chains:
         """The chains after the plan's window. On a CPU, in NumPy and cut to size."""
-        shared = seed, plan.settings, plan.steering, plan.window
-        if not self._is_local:  # on a CPU, a compiled call takes NumPy's arrays far sooner
-            shared = place(shared, self.ensemble.mesh)
-        length, stop = int(plan.window.length), threading.Event()
+        shared, stop = self._shared(seed, plan), threading.Event()
 
         def run_share(share: int) -> None:
-            (chains, ids), done = self._held[share], 0
-            held = chains._replace(state=self._share(state, self._ids[share])), ids
-            while done < length and not stop.is_set():
-                steps, began = min(self.stretch, length - done), time.perf_counter()
-                bounds = done, done + steps
-                held, _ = self._advance(held, self._data, *shared, *map(np.int32, bounds))
-                self._held[share], done = jax.block_until_ready(held), done + steps
-                if jax.process_count() == 1:
-                    affordable = int(steps * _SECONDS / (time.perf_counter() - began))
-                    self.stretch = max(1, min(affordable, _MAX_GROWTH * self.stretch))
+            chains, ids = self._held[share]
+            first = chains._replace(state=self._share(state, self._ids[share])), ids
+            for held in self._stretches(first, shared, int(plan.window.length)):
+                self._held[share] = held
+                if stop.is_set():
+                    break
 
         self._advance.compiled.result()
         shares = range(len(self._held))

@@ -203,8 +203,8 @@ def resume(
         traced = model.trace(logdensity_fn, record.template, args)
         runner = Runner(traced, record.num_chains, record.metropolis, mesh)
         if (digest := traced.digest()) != record.model_digest:
-            _check_same_density(runner, record)
-            spent = record.sampling_gradients + runner.evaluations
+            _check_same_density(traced, record)
+            spent = record.sampling_gradients + 1
             record = dataclasses.replace(record, model_digest=digest, sampling_gradients=spent)
         with arrays.on_host():
             driver.restore(runner, record)
@@ -212,11 +212,8 @@ def resume(
         return drawing.announce(drawing.result_of(complete(record), wanted, checkpoint, adapter))
 
 
-def _check_same_density(runner: Runner, record: Record) -> None:
-    saved, now = (
-        record.state.logdensity[0],
-        runner.evaluate(record.state.position[:1]).logdensity[0],
-    )
+def _check_same_density(traced: model.Model, record: Record) -> None:
+    saved, now = record.state.logdensity[0], traced.at(record.state.position[0])[0]
     if now.dtype != saved.dtype:
         raise ValueError(
             f"logdensity_fn returns {now.dtype}, but the run had {saved.dtype}; resume it with the "

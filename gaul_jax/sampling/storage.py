@@ -15,8 +15,9 @@ from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 
 from gaul_jax.adaptation.chains import Settings
 from gaul_jax.coordinates.rotation import no_rotation
-from gaul_jax.core.maps import FORMS, Coordinates, Layer, Points, Rotation
+from gaul_jax.core.maps import FORMS, Coordinates, Layer, Rotation
 from gaul_jax.core.noncentring import Noncentring
+from gaul_jax.core.points import Points
 from gaul_jax.core.types import PyTree
 from gaul_jax.kernels.metropolis import MetropolisState
 from gaul_jax.kernels.splitting import GAULState
@@ -182,10 +183,10 @@ def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
 def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     template = structure.decode(header["position"])
     sizes = {"d": template.dim, "2": 2, "4": 4, "f": FORMS}
-    defaults = {"layers/powers": np.zeros_like(arrays.get("layers/centres"))}
+    complete = {"layers/powers": np.zeros_like(arrays.get("layers/centres"))} | arrays
 
     def checked(name: str) -> np.ndarray:
-        array, (prefix, _, field) = (defaults | arrays)[name], name.rpartition("/")
+        array, (prefix, _, field) = complete[name], name.rpartition("/")
         axes = _AXES[name if name in _AXES else prefix]
         shape = tuple(map(sizes.setdefault, axes, array.shape))
         dtypes = [_DTYPES[field]] if field in _DTYPES else ["float32", "float64"]

@@ -9,6 +9,7 @@ from gaul_jax.adaptation.chains import Window
 from gaul_jax.adaptation.review import Mixing
 from gaul_jax.coordinates import effects, layer, learner, parents, partners, probes, skew, stack
 from gaul_jax.core import maps
+from gaul_jax.core.points import Points, straightened
 from tests.adaptation.windows import window
 
 DIM = 22
@@ -25,11 +26,11 @@ def hierarchy(count, seed=0, log_sd=None):
     x = np.random.default_rng(seed).normal(size=(count, DIM))
     x[:, 0] = x[:, 0] if log_sd is None else log_sd
     x[:, 2:] = x[:, 1:2] + np.exp(x[:, :1]) * x[:, 2:]
-    return maps.Points(x, np.zeros(count), hierarchy_gradients(x))
+    return Points(x, np.zeros(count), hierarchy_gradients(x))
 
 
 def fit(x, gradients_at):
-    points = maps.Points(x, np.zeros(len(x)), gradients_at(x))
+    points = Points(x, np.zeros(len(x)), gradients_at(x))
     return list(stack.candidates(points, np.ones(len(x), bool), gradients_at))[-1][0]
 
 
@@ -70,7 +71,7 @@ def test_probes_where_no_member_is_normal_do_not_spoil_the_fit():
         return hierarchy_gradients(x) + (x[:, :1] > 3.5) * 2 * np.cos(x) * np.exp(-x[:, :1])
 
     mapping = fit(hierarchy(400).position, gradients)
-    assert learner.slowness(maps.straightened(mapping, hierarchy(400, 1))) < 1e-4
+    assert learner.slowness(straightened(mapping, hierarchy(400, 1))) < 1e-4
 
 
 def test_a_scale_that_levels_off_far_out_keeps_its_slope_in_the_bulk(monkeypatch):
@@ -86,8 +87,8 @@ def test_a_scale_that_levels_off_far_out_keeps_its_slope_in_the_bulk(monkeypatch
     x = np.column_stack([hub, hierarchy(400, log_sd=log_sd(hub)).position[:, 1:]])
 
     def slowness():
-        points = maps.Points(x, hub, gradients(x))
-        return learner.slowness(maps.straightened(fit(x, gradients), points))
+        points = Points(x, hub, gradients(x))
+        return learner.slowness(straightened(fit(x, gradients), points))
 
     weighted = slowness()
     monkeypatch.setattr(layer, "_FAR", np.inf)
@@ -233,9 +234,9 @@ def test_a_random_walk_is_rotated():
     x[:, 0] /= 2
     x[:, 1:] = np.exp(x[:, :1]) * x[:, 1:].cumsum(axis=1)
     mapping = fit(x[:400], gradients)
-    held_out = maps.Points(x[400:], np.zeros(400), gradients(x[400:]))
+    held_out = Points(x[400:], np.zeros(400), gradients(x[400:]))
     assert mapping.rotation.is_used
-    assert learner.slowness(maps.straightened(mapping, held_out)) < 0.1
+    assert learner.slowness(straightened(mapping, held_out)) < 0.1
 
 
 def test_a_log_scale_is_skewed_and_a_normal_is_not():
@@ -256,7 +257,7 @@ class Warmup:
 
     def show(self, cost, is_curved=True, growth=3):
         self.step = int(self.step * growth)
-        points = maps.straightened(self.mapping, hierarchy(512, self.step))
+        points = straightened(self.mapping, hierarchy(512, self.step))
         y, levels, g = (a.reshape(4, 128, *a.shape[1:]) for a in points)
         chains, plan, _ = window(y, g, levels)
         plan = plan.with_settings(noncentring=self.mapping)._replace(

@@ -11,6 +11,7 @@ import gaul_jax as gj
 from gaul_jax.coordinates import layer, stack
 from gaul_jax.core import maps
 from gaul_jax.core.arrays import plain_arithmetic
+from gaul_jax.core.points import Points, restored
 from tests.kernels.test_noncentring import ARBITRARY
 
 
@@ -72,9 +73,9 @@ def test_the_inverse_the_jacobian_and_the_gradients_agree_with_autodiff(x64, map
 
 def test_batches_of_points_give_what_one_does(monkeypatch):
     mapping, (y, g) = arbitrary(), np.random.default_rng(1).normal(size=(2, 3, 7, 12))
-    whole = maps.restored(mapping, points := maps.Points(y, y[..., 0], g))
-    monkeypatch.setattr(maps, "_BATCH", 50)
-    chex.assert_trees_all_equal(maps.restored(mapping, points), whole)
+    whole = restored(mapping, points := Points(y, y[..., 0], g))
+    monkeypatch.setattr("gaul_jax.core.points._BATCH", 50)
+    chex.assert_trees_all_equal(restored(mapping, points), whole)
 
 
 def test_a_skew_is_undone_far_out_in_its_tail():

@@ -12,7 +12,7 @@ from scipy import special, stats
 import gaul_jax as gj
 from experiments.posteriors import hierarchies
 from gaul_jax.coordinates import stack
-from gaul_jax.core import maps
+from gaul_jax.core.points import straightened
 from tests.processes import run_script
 from tests.sampling.common import assert_mean, assert_moments, cost, quiet, sample_normal
 
@@ -100,7 +100,7 @@ def test_a_harmful_map_is_never_taken(monkeypatch):
     def harmful(points, _, *rest):
         good = stack.fit(*points[::2], None, *rest)
         bad = good._replace(layers=good.layers._replace(hub_slopes=-good.layers.hub_slopes))
-        yield bad, maps.straightened(bad, points)
+        yield bad, straightened(bad, points)
 
     monkeypatch.setattr(stack, "candidates", harmful)
     assert "noncentring" not in sample_hierarchy(num_draws=10, num_warmup=2000).parameters

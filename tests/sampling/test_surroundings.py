@@ -46,7 +46,7 @@ def test_another_matmul_precision_gets_its_own_program(monkeypatch):
         with jax.default_matmul_precision(precision):
             gj.sample(jax.random.key(0), lambda x: -x @ x / 2, np.zeros(3), num_draws=5)
         products = [
-            line for line in made[-2].lowered.as_text().splitlines() if "dot_general" in line
+            line for line in made[-1].lowered.as_text().splitlines() if "dot_general" in line
         ]
         assert products
         assert all(word in line for line in products)

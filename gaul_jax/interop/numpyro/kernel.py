@@ -17,8 +17,8 @@ from gaul_jax.adaptation.plan import AUTOMATIC, DONE, Plan
 from gaul_jax.coordinates import compiled, stack
 from gaul_jax.core import positions
 from gaul_jax.core.arrays import plain_arithmetic, when
-from gaul_jax.core.maps import Points
 from gaul_jax.core.noise import draw_seeds
+from gaul_jax.core.points import Points
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
 from gaul_jax.kernels import metropolis, splitting, straightening
 

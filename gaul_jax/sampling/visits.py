@@ -1,0 +1,52 @@
+"""The log-density at given points, by the program that takes the steps.
+
+A program of its own would compile the model a second time, for a tenth of a short run. So a chain
+is put at each point in turn, with a metric of zero and a log-density lower than any. Its step goes
+nowhere, and is accepted if the density and the gradient are finite there.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from gaul_jax.adaptation import steering
+from gaul_jax.adaptation.chains import Chains, Window
+from gaul_jax.adaptation.plan import Plan
+from gaul_jax.core.arrays import select
+from gaul_jax.core.points import Points
+
+_LOWEST = -(2.0**127)  # exact in float32, and a rise from it is finite
+
+
+def origin(is_visiting: Array, block: Chains, record: Array) -> Any:
+    position = jax.lax.dynamic_index_in_dim(block.positions, record, 1, keepdims=False)
+    old = block.state.position, block.state.logdensity
+    position, logdensity = select(is_visiting, (position, _LOWEST), old)
+    return block.state._replace(position=position, logdensity=logdensity)
+
+
+def standstill(first: Plan) -> Plan:
+    """From the first plan of a warm-up, which has no retries and no coordinates yet."""
+    metric = first.settings.inverse_mass_matrix
+    still = first.with_settings(inverse_mass_matrix=metric._replace(sigma=0 * metric.sigma))
+    return still._replace(window=Window(0, 0, 1), steering=steering.FROZEN)
+
+
+def laid_out(rows: np.ndarray, state: Any, capacity: int) -> tuple[Chains, int]:
+    """Chains that have `rows` to visit, and the steps that it takes."""
+    chains, (count, dim) = Chains.around(state, capacity), state.position.shape
+    steps = -(-len(rows) // count)
+    chains.positions[:, :steps] = np.resize(rows, (count, steps, dim))
+    return chains, steps
+
+
+def findings(chains: Chains, rows: np.ndarray) -> Points:
+    """NaN where the log-density or its gradient is not finite."""
+    logdensity = chains.logdensities.reshape(-1)[: len(rows)]
+    gradient = chains.gradients.reshape(-1, rows.shape[1])[: len(rows)]
+    is_found = logdensity > _LOWEST
+    return Points(
+        rows, np.where(is_found, logdensity, np.nan), np.where(is_found[:, None], gradient, np.nan)
+    )
