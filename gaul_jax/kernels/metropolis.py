@@ -183,7 +183,7 @@ def gaul_metropolis(
         else:
             outcome = try_once(leapfrog, start, ceiling)
 
-        end = select(outcome.is_accepted, outcome.proposal, start)
+        end = lax.cond(outcome.is_accepted, lambda: outcome.proposal, lambda: start)
         p = jnp.where(outcome.is_accepted, p + h / epsilon * (end.velocity - velocity), -p)
         new_state = MetropolisState(
             end.position,

@@ -103,11 +103,11 @@ def try_with_retries(
         level = jnp.where(found, 0, s.level + ended.astype(jnp.int32))
         is_accepted = (found | passes_on) & (level == found_level)
         exhausted = forwards & passes_on & (s.level >= retries)
-        origin = select(found, point.reversed(), s.origin)
+        origin = lax.cond(found, point.reversed, lambda: s.origin)
         last_energy = jnp.where(abandoned & ~jnp.isposinf(point.energy), high - low, point.energy)
         return _Search(
             origin=origin,
-            point=select(ended, origin, point),
+            point=lax.cond(ended, lambda: origin, lambda: point),
             level=level,
             substeps=jnp.where(ended, 0, s.substeps + 1),
             energy_range=select(ended, (origin.energy, origin.energy), (low, high)),
