@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -79,25 +80,32 @@ def _add(vector: Any, indices: Any, values: Any) -> Any:
     return vector
 
 
-def conditional(forms: Any) -> tuple[Any, Any, Callable[[Any, Any], list[Any]]]:
+class ChainRule(NamedTuple):
+    """It turns derivatives in a member's m and log s into derivatives in its forms."""
+
+    cos: Any  # √w
+    sin: Any  # √(1 − w)
+    tilt: Any  # the derivative of m in a, and of −m in b
+
+    def __call__(self, by_mean: Any, by_log_scale: Any) -> list[Any]:
+        w, rest, by_gap, half = self.cos**2, self.sin**2, by_mean * self.tilt, by_log_scale / 2
+        by_means = by_mean * w, by_mean * rest, by_mean * self.cos * self.sin
+        return [by_gap - half * w, -by_gap - half * rest, *by_means]
+
+
+def conditional(forms: Any) -> tuple[Any, Any, ChainRule]:
     """A member's mean m and scale s, given the `FORMS` values on the first axis of `forms`.
 
     Two precisions add, as a prior's and the data's do: 1/s² = eᵃ + eᵇ. With w = eᵃs², the mean is
-    w·m₁ + (1 − w)·m₂ + √(w(1 − w))·m₃. The third result is the chain rule: it turns derivatives
-    in m and log s into derivatives in the forms.
+    w·m₁ + (1 − w)·m₂ + √(w(1 − w))·m₃.
     """
     xp, means = forms.__array_namespace__(), forms[2:]
     roots = xp.exp(xp.clip(forms[:2], -_MAX_LOG_PRECISION, _MAX_LOG_PRECISION) / 2)
     scale = xp.sqrt(1 / (roots[0] ** 2 + roots[1] ** 2))  # XLA does not vectorise 1/√
     cos, sin = roots[0] * scale, roots[1] * scale
     w, rest, mixed = cos**2, sin**2, cos * sin
-
-    def chain_rule(by_mean: Any, by_log_scale: Any) -> list[Any]:
-        by_gap = by_mean * mixed * (mixed * (means[0] - means[1]) + (0.5 - w) * means[2])
-        by_a, by_b = by_gap - by_log_scale * w / 2, -by_gap - by_log_scale * rest / 2
-        return [by_a, by_b, by_mean * w, by_mean * rest, by_mean * mixed]
-
-    return w * means[0] + rest * means[1] + mixed * means[2], scale, chain_rule
+    tilt = mixed * (mixed * (means[0] - means[1]) + (0.5 - w) * means[2])
+    return w * means[0] + rest * means[1] + mixed * means[2], scale, ChainRule(cos, sin, tilt)
 
 
 def skewed(y: Any, shape: Any) -> tuple[Any, Any, Any]:
@@ -130,6 +138,15 @@ def unskewed(u: Any, shape: Any) -> Any:
             y[..., has_tail] = functools.reduce(newton, range(_NEWTON_STEPS), y[..., has_tail])
         return y
     return lax.fori_loop(0, _NEWTON_STEPS, lambda i, y: newton(y, i), y)
+
+
+class _Derivatives(NamedTuple):
+    """What `Layer.apply` leaves for the gradient, for each member."""
+
+    by_y: Any  # of x
+    bend: Any  # of the log-Jacobian, in y
+    by_log_scale: Any  # of x
+    chain_rule: ChainRule
 
 
 class Layer(NamedTuple):
@@ -176,28 +193,30 @@ class Layer(NamedTuple):
 
     def forms(self, y: Any) -> Any:
         xp, (features, _, partners, _) = y.__array_namespace__(), self.parent_features(y)
-        forms = times(features, self.hub_slopes.reshape(len(self.hubs), -1))
-        forms = forms.reshape(*y.shape[:-1], FORMS, -1)
+        forms = self.partner_slopes * partners[..., None, :]
         forms += self.constants
-        forms += self.partner_slopes * partners[..., None, :]
+        if xp is np:
+            forms += times(features, self.hub_slopes.reshape(len(self.hubs), -1)).reshape(
+                forms.shape
+            )
+        else:  # for a product, XLA would first copy this layer's slopes out of the stack
+            by_hubs = (features[..., i, None, None] * row for i, row in enumerate(self.hub_slopes))
+            forms = lax.optimization_barrier(sum(by_hubs, forms))
         return xp.moveaxis(forms, -2, 0)
 
-    def apply(self, y: Any) -> tuple[Any, Any, Callable[[], list[Any]]]:
-        """x, each member's log-Jacobian, and on demand their derivatives: in y, then the forms."""
+    def apply(self, y: Any) -> tuple[Any, Any, _Derivatives]:
+        """x, each member's log-Jacobian, and the derivatives of both."""
         xp, (mean, scale, chain_rule) = y.__array_namespace__(), conditional(self.forms(y))
         u, slope, bend = skewed(_take(y, self.members), self.shape)
+        found = _Derivatives(scale * slope, bend, scale * u, chain_rule)
+        x = _set(y, self.members, mean + found.by_log_scale)
+        return x, xp.where(self.is_counted, xp.log(found.by_y), 0), found
 
-        def derivatives() -> list[Any]:
-            return [scale * slope, *chain_rule(1, scale * u), bend, *chain_rule(0, 1)[:2]]
-
-        x = _set(y, self.members, mean + scale * u)
-        return x, xp.where(self.is_counted, xp.log(scale * slope), 0), derivatives
-
-    def _on_parents(self, y: Any, derivatives: Any, by_member: Any) -> Any:
+    def _on_parents(self, y: Any, derivatives: _Derivatives, by_member: Any) -> Any:
         xp, (_, slopes, partners, factor) = y.__array_namespace__(), self.parent_features(y)
-        each = [by_member * derivatives[1 + form] for form in range(FORMS)]
-        each[:2] = each[0] + derivatives[-2], each[1] + derivatives[-1]
-        each = [xp.where(self.is_counted, by_form, 0) for by_form in each]
+        by_member = xp.where(self.is_counted, by_member, 0)
+        by_log_scale = by_member * derivatives.by_log_scale + self.is_counted
+        each = derivatives.chain_rule(by_member, by_log_scale)
         by_hub = _times_transposed(
             xp.concatenate(each, axis=-1), self.hub_slopes.reshape(len(self.hubs), -1)
         )
@@ -205,13 +224,13 @@ class Layer(NamedTuple):
         by_hub += self.powers * xp.sum(by_partner * partners, axis=-1, keepdims=True)
         return xp.concatenate([by_hub * slopes, by_partner * factor], axis=-1)
 
-    def pull(self, x: Any, derivatives: Any, g: Any) -> Any:
+    def pull(self, x: Any, derivatives: _Derivatives, g: Any) -> Any:
         own = _take(g, self.members)
-        g = _set(g, self.members, own * derivatives[0] + derivatives[-3])
+        g = _set(g, self.members, own * derivatives.by_y + derivatives.bend)
         return _add(g, self.parents, self._on_parents(x, derivatives, own))
 
-    def push(self, x: Any, derivatives: Any, g: Any) -> Any:
-        own = (_take(g, self.members) - derivatives[-3]) / derivatives[0]
+    def push(self, x: Any, derivatives: _Derivatives, g: Any) -> Any:
+        own = (_take(g, self.members) - derivatives.bend) / derivatives.by_y
         return _add(
             _set(g, self.members, own), self.parents, -self._on_parents(x, derivatives, own)
         )
@@ -221,8 +240,8 @@ class Layer(NamedTuple):
         return Image(
             x,
             log_jacobians.sum(axis=-1),
-            lambda g: self.pull(x, derivatives(), g),
-            lambda g: self.push(x, derivatives(), g),
+            lambda g: self.pull(x, derivatives, g),
+            lambda g: self.push(x, derivatives, g),
         )
 
     def inverse(self, x: Any) -> Any:
@@ -274,7 +293,7 @@ class Coordinates(NamedTuple):
     def _fold(self, action: Callable[..., Any], carry: Any, *, backwards: bool = False) -> Any:
         def turn(number: Any, carry: Any) -> Any:
             index = self.depth - 1 - number if backwards else number
-            return action(index, Layer(*(_row(field, index) for field in self.layers)), carry)
+            return action(index, _row(self.layers, index), carry)
 
         return lax.fori_loop(jnp.int32(0), self.depth, turn, carry)
 
@@ -283,10 +302,12 @@ class Coordinates(NamedTuple):
 
         def apply(index: Any, layer: Layer, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             x, log_jacobians, derivatives = layer.apply(carry[0])
-            return x, carry[1] + log_jacobians, _with_row(carry[2], index, jnp.stack(derivatives()))
+            return x, carry[1] + log_jacobians, _with_row(carry[2], index, derivatives)
 
         shape = (*y.shape[:-1], size)
-        first = y, jnp.zeros(shape, y.dtype), jnp.zeros((most, FORMS + 4, *shape), y.dtype)
+        rows = jnp.zeros((most, *shape), y.dtype)
+        room = _Derivatives(rows, rows, rows, ChainRule(rows, rows, rows))
+        first = y, jnp.zeros(shape, y.dtype), room
         # Later layers leave a layer's parents as they are, so x serves each of them.
         x, log_jacobians, derivatives = self._fold(apply, first)
 
@@ -321,9 +342,11 @@ def _same(gradient: Any) -> Any:
     return gradient
 
 
-def _row(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+def _row(stacked: Any, index: Array) -> Any:
+    options: dict[str, Any] = {"keepdims": False, "allow_negative_indices": False}
+    return jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, index, **options), stacked)
 
 
-def _with_row(array: Array, index: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+def _with_row(stacked: Any, index: Array, row: Any) -> Any:
+    put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda array, new: put(array, new, index, 0), stacked, row)
