@@ -26,6 +26,7 @@ _TWINS, _SLIGHT = 12, 0.005  # points for `powers`; a nudge, in widths, under wh
 _ALIKE = 0.98  # a squared correlation, which is 1 for a product; chance does not reach it
 _STIFF = 0.9  # a quantile of the gradient's size: in a neck, and no outlier
 _LEAST_RATIO = 0.1  # a round widens a member threefold at most, since neighbours blur its curvature
+_DESCENTS, _IN_PLACE = 16, 1.0  # steps at most; a mean squared pull, in widths, that is chance
 _PLAUSIBLE = 6.0  # the fall in log-density to a point that a long run still meets
 
 
@@ -97,18 +98,29 @@ def _redrawn(
     rng: np.random.Generator,
     gradients_at: Gradients,
 ) -> np.ndarray:
-    """With each member drawn from the normal that its own gradient and curvature imply.
+    """Positions and gradients, with the members drawn from the normal that their curvature implies.
 
-    At its own points, a fit that is too narrow would hardly be contradicted.
+    At its own points, a fit that is too narrow would hardly be contradicted. And one member that
+    is far out of place would pull on all those that it is coupled to. So the members go down their
+    gradients, which noise has tilted, by the steps of Barzilai and Borwein (1988).
     """
     members, scale = layer.members, conditional(layer.forms(rows))[1]
     moved, nudge = rows.copy(), scale * rng.choice([-1, 1], scale.shape)
     moved[:, members] += nudge
     ratio = (forces - gradients_at(moved))[:, members] * nudge  # of the true precision to the fit's
-    variance = scale**2 / np.where(ratio > 0, np.maximum(ratio, _LEAST_RATIO), 1)
-    noise = np.sqrt(variance) * rng.standard_normal(scale.shape)
-    moved[:, members] = rows[:, members] + variance * forces[:, members] + noise
-    return moved
+    sd = scale / np.sqrt(np.where(ratio > 0, np.maximum(ratio, _LEAST_RATIO), 1))
+    rows, forces, noise = rows.copy(), forces.copy(), rng.standard_normal(scale.shape)
+    some, pull, length = np.arange(len(rows)), sd * forces[:, members] + noise, np.ones(len(rows))
+    for _ in range(_DESCENTS):
+        rows[np.ix_(some, members)] += length[:, None] * sd[some] * pull
+        forces[some] = gradients_at(rows[some])
+        left = sd[some] * forces[np.ix_(some, members)] + noise[some]
+        length *= np.sum(pull**2, axis=1) / np.sum(pull * (pull - left), axis=1)
+        goes_on = (np.mean(left**2, axis=1) > _IN_PLACE) & (length > 0)
+        some, pull, length = some[goes_on], left[goes_on], length[goes_on]
+        if not len(some):
+            break
+    return np.stack([rows, forces])
 
 
 def of_members(
@@ -133,8 +145,7 @@ def of_members(
 
     rows = layer.forward(y).position
     forces = gradients_at(rows)
-    moved = _redrawn(layer, rows, forces, rng, gradients_at)
-    found = np.stack([np.vstack([rows, moved]), np.vstack([forces, gradients_at(moved)])])
+    found = np.hstack([np.stack([rows, forces]), _redrawn(layer, rows, forces, rng, gradients_at)])
     return found[:, np.isfinite(found).all(axis=(0, 2))]
 
 
