@@ -12,7 +12,7 @@ _FIRST_LEVELS, _MORE_LEVELS = 4, 2  # steps 256 times as short reach all but the
 _UNSTABLE_IN_BATCH = 0.05  # of steps; batched chains all pay for a retry, so they need more cause
 _CHEAP, _COSTLY = 10, 50  # gradients for an integration step
 _FAIR_TRIAL, _MIN_RESCUED = 30, 0.05  # unstable steps, and the share that retries must save
-_RETRY_ERROR, _HARD_RETRY_ERROR = 6.0, 2.0  # a slow target loses more by a rejection
+_RETRY_ERROR, _HARD_RETRY_ERROR = 6.0, 2.0  # a slow or a rough target loses more by a rejection
 # Without Metropolis: the least limit on the energy error, and its ratio to the typical error.
 # A retry biases the draws less than an undone step does, so it is called on sooner.
 _UNDO_LIMIT, _RETRY_LIMIT = (4.0, 10.0), (1.5, 5.0)
@@ -50,7 +50,7 @@ def _adjusted_levels(plan: Plan, seen: Review) -> Array:
 
 def tune(plan: Plan, seen: Review) -> Plan:
     if seen.ensemble.metropolis:
-        limit = xp.where(seen.is_hard, _HARD_RETRY_ERROR, _RETRY_ERROR)
+        limit = xp.where(seen.is_hard | seen.is_rough, _HARD_RETRY_ERROR, _RETRY_ERROR)
         return plan.with_settings(retries=_adjusted_levels(plan, seen), max_energy_error=limit)
     # On a Gaussian the plain step is exact. Where nobody judges the draws, divergences are all
     # that tells the user of a funnel, and retries would hide them.

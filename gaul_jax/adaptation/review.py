@@ -53,6 +53,11 @@ class Review(NamedTuple):
     def is_curved(self) -> Array:
         return self.misfit > _CURVED
 
+    @property
+    def is_rough(self) -> Array:
+        """Still curved in learned coordinates, and so more in the tails than any window shows."""
+        return self.is_curved & self.is_straightened
+
 
 def energy_spread(logdensity_variance: Any, dim: int) -> Any:
     """The variance of f + |p|²/2, over its value on a Gaussian."""

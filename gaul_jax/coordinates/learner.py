@@ -53,10 +53,15 @@ def slowness(points: Points) -> float:
     return float(np.nan_to_num(np.log1p(misfit.max()) / 2 + np.log1p(misfit.mean()), nan=np.inf))
 
 
-def _is_slow(then: Plan, mixing: Mixing) -> Any:
+def _excess(then: Plan) -> Any:
+    """The lag, over one that is worth a fit."""
     dim = then.settings.noncentring.dim
     ratio = min(_SLOW + dim / _DIMS_FOR_ONE_MORE, _VERY_SLOW)
-    return mixing.is_curved & (then.lag > ratio * _GAUSSIAN_LAG * dim ** (1 / 6))
+    return then.lag / (ratio * _GAUSSIAN_LAG * dim ** (1 / 6))
+
+
+def _is_slow(then: Plan, mixing: Mixing) -> Any:
+    return mixing.is_curved & (_excess(then) > 1)
 
 
 class Memory(NamedTuple):
@@ -138,7 +143,8 @@ def _choose(
         handicapped = current._replace(slowness=current.slowness + math.log(loss))
         best = min([handicapped, fastest, *fits], key=lambda rival: rival.slowness)
         return memory._replace(fastest_cost=np.inf) if best is fastest else memory, best
-    favoured = current._replace(slowness=current.slowness - (0 if has_map else _GAIN))
+    margin = 0 if has_map else _GAIN / _excess(then)  # slower chains repay it sooner
+    favoured = current._replace(slowness=current.slowness - margin)
     best = min([favoured, *fits], key=lambda rival: rival.slowness)
     if best is not favoured:
         memory = memory._replace(fastest=current.mapping, fastest_cost=mixing.cost)
