@@ -30,6 +30,19 @@ def test_the_step_is_pooled_or_else_guessed_from_the_dimension():
     assert guessed.epsilon == pytest.approx(1.05 * 8 ** (-1 / 6))
 
 
+@pytest.mark.parametrize(
+    ("seen", "target", "limit"),
+    [
+        ({"misfit": 0.2}, 0.86, 6),
+        ({"is_straightened": True}, 0.86, 6),
+        ({"misfit": 0.2, "is_straightened": True}, 0.92, 2),
+    ],
+)
+def test_only_a_target_still_curved_in_learned_coordinates_gets_careful_steps(seen, target, limit):
+    assert step_size.guess(*settled(**seen)).steering.target == pytest.approx(target)
+    assert retries.tune(*settled(**seen)).settings.max_energy_error == limit
+
+
 def test_undone_steps_shorten_an_unadjusted_step_as_their_fourth_root():
     plan = step_size.pool(*settled(metropolis=False, step=1.0, divergent=0.0015 * 1.25**4))
     assert plan.settings.epsilon == pytest.approx(0.8)

@@ -38,6 +38,21 @@ def find_roles(x, gradients_at):
     return stack.find_roles(x, gradients_at(x), np.arange(x.shape[1]), parents.NOBODY, gradients_at)
 
 
+def test_probes_bring_coupled_members_back_from_far_out_of_place():
+    design = np.random.default_rng(0).normal(size=(60, DIM - 1))
+    precision = design.T @ design / 60
+
+    def gradients(x):
+        return np.column_stack([-x[:, 0], -(x[:, 1:] - 1000) @ precision])
+
+    wrong, rng = layer.rootless(np.arange(1, DIM)), np.random.default_rng(1)
+    rows = rng.normal(size=(50, DIM))
+    x, g = probes._redrawn(wrong, rows, gradients(rows), rng, gradients)
+    np.testing.assert_array_equal(x[:, 0], rows[:, 0])
+    np.testing.assert_allclose(g, gradients(x))
+    assert np.median(np.abs(x[:, 1:] - 1000)) < 5  # a single step leaves hundreds
+
+
 def test_a_log_sd_has_a_leverage_of_two_for_each_member_and_sd():
     log_sd = 0.05 * np.random.default_rng(1).normal(size=400)
     x, _, g = hierarchy(400, log_sd=log_sd)
