@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
-from gaul_jax.core.arrays import select
 from gaul_jax.core.checks import check_count, check_positive, check_range, concrete
 from gaul_jax.core.metric import as_metric
 from gaul_jax.core.positions import as_floats, evaluate, flatten, unflatten, working_dtype

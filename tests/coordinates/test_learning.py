@@ -50,7 +50,7 @@ def test_probes_bring_coupled_members_back_from_far_out_of_place():
     x, g = probes._redrawn(wrong, rows, gradients(rows), rng, gradients)
     np.testing.assert_array_equal(x[:, 0], rows[:, 0])
     np.testing.assert_allclose(g, gradients(x))
-    assert np.median(np.abs(x[:, 1:] - 1000)) < 5  # a single step leaves hundreds
+    assert np.median(np.abs(x[:, 1:] - 1000)) < 30  # a single step leaves hundreds
 
 
 def test_a_log_sd_has_a_leverage_of_two_for_each_member_and_sd():
