@@ -26,7 +26,7 @@ _TWINS, _SLIGHT = 12, 0.005  # points for `powers`; a nudge, in widths, under wh
 _ALIKE = 0.98  # a squared correlation, which is 1 for a product; chance does not reach it
 _STIFF = 0.9  # a quantile of the gradient's size: in a neck, and no outlier
 _LEAST_RATIO = 0.1  # a round widens a member threefold at most, since neighbours blur its curvature
-_DESCENTS, _IN_PLACE = 16, 1.0  # steps at most; a mean squared pull, in widths, that is chance
+_DESCENTS, _IN_PLACE = 16, 2.0  # steps at most; a mean squared force, twice that of true draws
 _PLAUSIBLE = 6.0  # the fall in log-density to a point that a long run still meets
 
 
@@ -114,9 +114,11 @@ def _redrawn(
     for _ in range(_DESCENTS):
         rows[np.ix_(some, members)] += length[:, None] * sd[some] * pull
         forces[some] = gradients_at(rows[some])
-        left = sd[some] * forces[np.ix_(some, members)] + noise[some]
+        force = sd[some] * forces[np.ix_(some, members)]
+        left = force + noise[some]
         length *= np.sum(pull**2, axis=1) / np.sum(pull * (pull - left), axis=1)
-        goes_on = (np.mean(left**2, axis=1) > _IN_PLACE) & (length > 0)
+        # Not by what is left: where the sd is still too small, the tilt would lead far out.
+        goes_on = (np.mean(force**2, axis=1) > _IN_PLACE) & (length > 0)
         some, pull, length = some[goes_on], left[goes_on], length[goes_on]
         if not len(some):
             break
