@@ -60,11 +60,9 @@ class Runner:
 
     def _shared(self, seed: np.ndarray, plan: Plan, is_visiting: bool = False) -> tuple[Any, ...]:
         plan = typed(plan, self.model.template.dtype)
-        return self._given((np.bool_(is_visiting), seed, plan.settings, plan.steering, plan.window))
-
-    def _given(self, tree: Any, by_chain: bool = False) -> Any:
-        """On a CPU, a compiled call takes NumPy's arrays far sooner."""
-        return tree if self._is_local else place(tree, self.ensemble.mesh, by_chain=by_chain)
+        shared = np.bool_(is_visiting), seed, plan.settings, plan.steering, plan.window
+        # On a CPU, a compiled call takes NumPy's arrays far sooner.
+        return shared if self._is_local else place(shared, self.ensemble.mesh)
 
     def _stretches(self, held: Any, shared: tuple[Any, ...], length: int) -> Iterator[Any]:
         self._advance.compiled.result()
@@ -86,8 +84,7 @@ class Runner:
         rows = rows.astype(self.model.template.dtype)
         for some in np.array_split(rows, -(-len(rows) // (len(ids) * self.capacity))):
             chains, steps = visits.laid_out(some, state, self.capacity)
-            held = self._given((chains, ids), by_chain=True)
-            *_, (chains, _) = self._stretches(held, shared, steps)
+            *_, (chains, _) = self._stretches((chains, ids), shared, steps)
             found.append(visits.findings(fetch(chains).first(steps), some))
             self.evaluations += steps * len(ids)
         return Points(*map(np.concatenate, zip(*found, strict=True)))

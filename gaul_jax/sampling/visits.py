@@ -8,6 +8,7 @@ nowhere, and is accepted if the density and the gradient are finite there.
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,13 +18,16 @@ from gaul_jax.adaptation.plan import Plan
 from gaul_jax.core.arrays import select
 from gaul_jax.core.points import Points
 
-_LOWEST = -(2.0**127)  # exact in float32, and a rise from it is finite
+
+def _lowest(state: Any) -> float:
+    """A rise from it is finite, in the dtypes of both the log-density and the energy."""
+    return -min(float(jnp.finfo(a.dtype).max) for a in (state.position, state.logdensity)) / 2
 
 
 def origin(is_visiting: Array, block: Chains, record: Array) -> Any:
     position = jax.lax.dynamic_index_in_dim(block.positions, record, 1, keepdims=False)
     old = block.state.position, block.state.logdensity
-    position, logdensity = select(is_visiting, (position, _LOWEST), old)
+    position, logdensity = select(is_visiting, (position, _lowest(block.state)), old)
     return block.state._replace(position=position, logdensity=logdensity)
 
 
@@ -46,7 +50,7 @@ def findings(chains: Chains, rows: np.ndarray) -> Points:
     """NaN where the log-density or its gradient is not finite."""
     logdensity = chains.logdensities.reshape(-1)[: len(rows)]
     gradient = chains.gradients.reshape(-1, rows.shape[1])[: len(rows)]
-    is_found = logdensity > _LOWEST
+    is_found = logdensity > _lowest(chains.state)
     return Points(
         rows, np.where(is_found, logdensity, np.nan), np.where(is_found[:, None], gradient, np.nan)
     )

@@ -17,14 +17,21 @@ def awkward(x):
 
 
 @pytest.mark.parametrize(
-    ("metropolis", "chains"),
-    [(True, 4), (False, 4), pytest.param(True, 96, marks=pytest.mark.slow)],
+    ("metropolis", "chains", "is_wide"),
+    [
+        (True, 4, True),
+        (False, 4, False),
+        pytest.param(False, 4, True, marks=pytest.mark.slow),
+        pytest.param(True, 96, False, marks=pytest.mark.slow),
+    ],
 )
-def test_visits_give_what_autodiff_does(metropolis, chains):
+def test_visits_give_what_autodiff_does(metropolis, chains, is_wide, request):
+    if is_wide:
+        request.getfixturevalue("x64")
     template = Template.of(np.ones(3))
     runner = Runner(model.trace(awkward, template, ()), chains, metropolis, None)
     rows = np.random.default_rng(0).uniform(0.1, 2, (1001, 3)).astype(template.dtype)
-    rows[[0, 5], 0], rows[6, 0], rows[7, 1], rows[8, 2] = -2, -1, 0, 1e15
+    rows[[0, 5], 0], rows[6, 0], rows[7, 1], rows[8, 2] = -2, -1, 0, 1e100 if is_wide else 1e15
     with on_host():
         driver._begin(runner, np.ones((2, 2), np.uint32), rows[-chains:], "exact", 0)
         before, found = runner.evaluations, runner.evaluate(rows)
