@@ -22,7 +22,7 @@ _MIN_POINTS = 400  # about six for each weight of a member, once some are held o
 _GAUSSIAN_LAG = 1.5  # times dim^⅙
 # The ratio to that lag which is worth a fit. A map makes each step dearer, the more so the larger.
 _SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.1, 300, 6.0
-_GAIN = 0.1  # in `slowness`; tuning starts again, which a smaller gain does not repay
+_GAIN = 0.1  # in `slowness`; a smaller one repays neither the new tuning nor the dearer steps
 _ROUGH = 0.4  # a slowness that good maps stay under; one above it may have the wrong parents
 _WORSE = 3.0  # times the gradients that it took to forget; a lag is not known any closer
 _LAST_CHANGE = 0.6  # of the budget; the rest is for tuning in the final coordinates
@@ -53,15 +53,10 @@ def slowness(points: Points) -> float:
     return float(np.nan_to_num(np.log1p(misfit.max()) / 2 + np.log1p(misfit.mean()), nan=np.inf))
 
 
-def _excess(then: Plan) -> Any:
-    """The lag, over one that is worth a fit."""
+def _is_slow(then: Plan, mixing: Mixing) -> Any:
     dim = then.settings.noncentring.dim
     ratio = min(_SLOW + dim / _DIMS_FOR_ONE_MORE, _VERY_SLOW)
-    return then.lag / (ratio * _GAUSSIAN_LAG * dim ** (1 / 6))
-
-
-def _is_slow(then: Plan, mixing: Mixing) -> Any:
-    return mixing.is_curved & (_excess(then) > 1)
+    return mixing.is_curved & (then.lag > ratio * _GAUSSIAN_LAG * dim ** (1 / 6))
 
 
 class Memory(NamedTuple):
@@ -143,8 +138,7 @@ def _choose(
         handicapped = current._replace(slowness=current.slowness + math.log(loss))
         best = min([handicapped, fastest, *fits], key=lambda rival: rival.slowness)
         return memory._replace(fastest_cost=np.inf) if best is fastest else memory, best
-    margin = 0 if has_map else _GAIN / _excess(then)  # slower chains repay it sooner
-    favoured = current._replace(slowness=current.slowness - margin)
+    favoured = current._replace(slowness=current.slowness - (0 if has_map else _GAIN))
     best = min([favoured, *fits], key=lambda rival: rival.slowness)
     if best is not favoured:
         memory = memory._replace(fastest=current.mapping, fastest_cost=mixing.cost)
