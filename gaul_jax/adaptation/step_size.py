@@ -12,8 +12,8 @@ _SEARCH_ANGLE, _ANGLE = 0.45, 0.2  # more adjustment damps the fall from a far s
 SEARCHING = Steering(target=0.6, gain=0.7, delay=1e6, is_searching=True)
 # A rejection turns the chain round, so the aim is above HMC's.
 _ADJUSTED = Steering(target=0.86, gain=0.25, delay=8.0, is_searching=False)
-# Chains stick in the stiff tails that learned coordinates leave. On a capture-recapture model, this
-# aim's step, 0.8 times as long, tripled the least ESS of long runs.
+# Chains stick in the stiff tails that learned coordinates leave. On a capture-recapture model, a
+# step 0.8 times as long tripled the least ESS of long runs, and this aim gives about that step.
 _ROUGH_TARGET = 0.92
 _UNADJUSTED = Steering(target=0.7, gain=0.12, delay=8.0, is_searching=False)
 _FIRST_STEP = 0.5  # times dim^−¼, which a unit Gaussian accepts even from its mode

@@ -237,12 +237,8 @@ class Layer(NamedTuple):
 
     def forward(self, y: Any) -> Image:
         x, log_jacobians, derivatives = self.apply(y)
-        return Image(
-            x,
-            log_jacobians.sum(axis=-1),
-            lambda g: self.pull(x, derivatives, g),
-            lambda g: self.push(x, derivatives, g),
-        )
+        ways = (functools.partial(way, x, derivatives) for way in (self.pull, self.push))
+        return Image(x, log_jacobians.sum(axis=-1), *ways)
 
     def inverse(self, x: Any) -> Any:
         mean, scale, _ = conditional(self.forms(x))

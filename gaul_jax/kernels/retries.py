@@ -103,6 +103,7 @@ def try_with_retries(
         level = jnp.where(found, 0, s.level + ended.astype(jnp.int32))
         is_accepted = (found | passes_on) & (level == found_level)
         exhausted = forwards & passes_on & (s.level >= retries)
+        # Branches: with `select`, XLA would make the choice again for each coordinate.
         origin = lax.cond(found, point.reversed, lambda: s.origin)
         last_energy = jnp.where(abandoned & ~jnp.isposinf(point.energy), high - low, point.energy)
         return _Search(

@@ -13,7 +13,6 @@ from gaul_jax.adaptation import windows
 from gaul_jax.adaptation.chains import Chains, Ensemble
 from gaul_jax.adaptation.plan import Plan
 from gaul_jax.adaptation.review import Mixing
-from gaul_jax.adaptation.warmup import typed
 from gaul_jax.core import cores
 from gaul_jax.core.points import Points
 from gaul_jax.ensemble import devices
@@ -59,7 +58,6 @@ class Runner:
         return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else x[ids % len(x)], state)
 
     def _shared(self, seed: np.ndarray, plan: Plan, is_visiting: bool = False) -> tuple[Any, ...]:
-        plan = typed(plan, self.model.template.dtype)
         shared = np.bool_(is_visiting), seed, plan.settings, plan.steering, plan.window
         # On a CPU, a compiled call takes NumPy's arrays far sooner.
         return shared if self._is_local else place(shared, self.ensemble.mesh)

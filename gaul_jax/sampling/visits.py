@@ -15,6 +15,7 @@ from jax import Array
 from gaul_jax.adaptation import steering
 from gaul_jax.adaptation.chains import Chains, Window
 from gaul_jax.adaptation.plan import Plan
+from gaul_jax.adaptation.warmup import typed
 from gaul_jax.core.arrays import select
 from gaul_jax.core.points import Points
 
@@ -35,7 +36,8 @@ def standstill(first: Plan) -> Plan:
     """From the first plan of a warm-up, which has no retries and no coordinates yet."""
     metric = first.settings.inverse_mass_matrix
     still = first.with_settings(inverse_mass_matrix=metric._replace(sigma=0 * metric.sigma))
-    return still._replace(window=Window(0, 0, 1), steering=steering.FROZEN)
+    still = still._replace(window=Window(0, 0, 1), steering=steering.FROZEN)
+    return typed(still, first.settings.step_size.dtype)
 
 
 def laid_out(rows: np.ndarray, state: Any, capacity: int) -> tuple[Chains, int]:

@@ -42,13 +42,13 @@ def test_the_default_device_sets_the_layout(monkeypatch, by_name):
 def test_another_matmul_precision_gets_its_own_program(monkeypatch):
     made, make = [], programs.Program.__init__
     monkeypatch.setattr(programs.Program, "__init__", lambda p, *a: made.append(p) or make(p, *a))
-    for precision in "highest", "bfloat16":
+    for precision, word in ("highest", "HIGHEST"), ("bfloat16", "DEFAULT"):
         with jax.default_matmul_precision(precision):
             gj.sample(jax.random.key(0), lambda x: -x @ x / 2, np.zeros(3), num_draws=5)
         products = [
             line for line in made[-1].lowered.as_text().splitlines() if "dot_general" in line
         ]
-        assert products
+        assert any(word in line for line in products)
         # Our own products are always of the highest precision, so the model's one decides.
         assert all("HIGHEST" in line for line in products) == (precision == "highest")
 
