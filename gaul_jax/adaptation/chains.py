@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from gaul_jax.adaptation import steering
 from gaul_jax.core.arrays import xp
+from gaul_jax.core.maps import Coordinates
 from gaul_jax.core.metric import as_metric
 from gaul_jax.core.noise import Seed
 from gaul_jax.core.points import Points
@@ -185,6 +186,9 @@ def advance(
     source = loops.normal_source(seed, 2, dim + ensemble.metropolis, dtype)
     transition = _adjusted if ensemble.metropolis else _unadjusted
     logdensity_fn = straightening.density(logdensity_fn, settings.noncentring)
+    warmth = jnp.ones(dim + ensemble.metropolis, dtype)  # of the noise that refreshes the momentum
+    if isinstance(settings.noncentring, Coordinates):
+        warmth = warmth.at[:dim].set(jnp.where(settings.noncentring.is_hub, steer.heat**0.5, 1))
     metric = as_metric(settings.inverse_mass_matrix)  # once, and not in each step
     settings = settings._replace(inverse_mass_matrix=metric, noncentring=None)
 
@@ -197,7 +201,8 @@ def advance(
         precision = _ROUNDING_ULPS * float(jnp.finfo(state.logdensity.dtype).eps)
         excuse = precision * jnp.abs(state.logdensity) + ensemble.metropolis * dim / _LENIENT_DIM
         leniency = 1 + jnp.where(steer.is_searching, excuse, 0).astype(dtype)
-        return transition(logdensity_fn, scaled, leniency, steer, state, noise)
+        warmed = warmth * noise[0], noise[1]
+        return transition(logdensity_fn, scaled, leniency, steer, state, warmed)
 
     def step(block: Chains, noise: base.Noise, number: Array) -> Chains:
         age = number - window.first_step

@@ -42,7 +42,10 @@ def first(gradients: Float[Array, "chain dim"]) -> LowRank:
 
 
 def _stretch(rows: Rows, metric: LowRank, power: float) -> Rows:
-    return rows + (rows @ metric.U) @ (metric.U * (metric.lam**power - 1)).T
+    # NumPy need not keep a fixed shape, and most directions are not stretched.
+    some = metric.lam != 1 if isinstance(rows, np.ndarray) else slice(None)
+    basis = metric.U[:, some]
+    return rows + (rows @ basis) @ (basis * (metric.lam[some] ** power - 1)).T
 
 
 def whiten(metric: LowRank, x: Rows, g: Rows) -> tuple[Rows, Rows]:
@@ -129,8 +132,13 @@ def _low_rank(metric: LowRank, x: Rows, g: Rows, count: Array, room: Array) -> L
     diagonal = _diagonal_factor(x, g, room)
     x, g = _stretch(x, metric, 0.5) / diagonal, _stretch(g, metric, -0.5) * diagonal
 
+    # Single precision finds the subspace in half the time.
+    unit = xp.maximum(xp.max(xp.abs(x)), xp.max(xp.abs(g)))
+    a, b = ((rows / unit).astype(xp.float32) for rows in (x, g))
+
     def iterate(basis: Array) -> Array:
-        return xp.linalg.qr(x.T @ (x @ basis) - g.T @ (g @ basis))[0]
+        rough = basis.astype(xp.float32)
+        return xp.linalg.qr((a.T @ (a @ rough) - b.T @ (b @ rough)).astype(x.dtype))[0]
 
     probes = np.random.default_rng(0).standard_normal(metric.U.shape, np.float32)
     basis = repeat(_POWER_ITERATIONS, iterate, xp.concatenate([metric.U, probes], axis=1))

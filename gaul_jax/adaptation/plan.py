@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 from gaul_jax.adaptation.chains import Settings, Window
 from gaul_jax.adaptation.steering import Steering
 
-SEARCH, TRIAL, SETTLE, DONE, RESHAPED = range(5)  # the stages, as `warmup.SCHEDULE` lists them
+# The stages, as `warmup.SCHEDULE` lists them. Pickled NumPyro states hold these numbers.
+SEARCH, TRIAL, SETTLE, DONE, RESHAPED, TAILS = range(6)
 AUTOMATIC = -1  # as a budget: stop when the estimates have settled
 
 
@@ -22,6 +23,7 @@ class Plan(NamedTuple):
     windows: Any  # closed so far
     is_settled: Any
     may_restart: Any = True
+    has_been_heated: Any = False
 
     def with_settings(self, **changes: Any) -> "Plan":
         return self._replace(settings=self.settings._replace(**changes))

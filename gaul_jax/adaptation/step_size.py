@@ -16,6 +16,8 @@ _ADJUSTED = Steering(target=0.86, gain=0.25, delay=8.0, is_searching=False)
 # step 0.8 times as long tripled the least ESS of long runs, and this aim gives about that step.
 _ROUGH_TARGET = 0.92
 _UNADJUSTED = Steering(target=0.7, gain=0.12, delay=8.0, is_searching=False)
+# Hubs then go √3 times as far, so that a few hundred steps see tails that a whole run meets once.
+_HEAT = 3.0
 _FIRST_STEP = 0.5  # times dim^−¼, which a unit Gaussian accepts even from its mode
 _SAFE_STEP = 1.05  # times dim^−⅙: 0.7 of a unit Gaussian's best step, with Metropolis
 _SAFE_UNADJUSTED_STEP = 0.7
@@ -59,6 +61,10 @@ def guess(plan: Plan, seen: Review) -> Plan:
     adjusted = _ADJUSTED._replace(target=xp.where(seen.is_rough, _ROUGH_TARGET, _ADJUSTED.target))
     steering = adjusted if seen.ensemble.metropolis else _UNADJUSTED
     return plan.with_settings(**_split(_guessed(seen), _ANGLE))._replace(steering=steering)
+
+
+def heat(plan: Plan, _: Review) -> Plan:
+    return plan._replace(steering=plan.steering._replace(heat=_HEAT), has_been_heated=True)
 
 
 def pool(plan: Plan, seen: Review) -> Plan:

@@ -19,6 +19,7 @@ _SEARCH_SHARE, _LAST_SHARE = 0.4, 6  # of a budget: 40% may search, and a sixth 
 MAX_SEARCH_WINDOWS = 60  # a start 300 sd away at scales from 10⁻⁶ to 10⁶ takes up to 20
 # The least steps in a window, its least points over all chains, and its points for each dimension.
 _SEARCH_SIZE, _TRIAL_SIZE = (12, 48, 0.75), (24, 128, 1.5)
+_TAILS_SIZE = (48, 1152, 0.0)  # four times the points that a fit takes, so that they differ
 _MIN_GROWTH, _MAX_GROWTH = 1.4, 3.0
 _MARGIN = 1.3  # a window that falls just short must be followed by a longer one
 _POINTS, _MORE_POINTS = 30, 220  # independent, in the last window: on a Gaussian, and at worst more
@@ -82,6 +83,10 @@ def search(plan: Plan, seen: Review) -> Plan:
 
 def trial(plan: Plan, seen: Review) -> Plan:
     return _sized(plan, _TRIAL_SIZE, seen.chains, seen.dim)
+
+
+def tails(plan: Plan, seen: Review) -> Plan:
+    return _sized(plan, _TAILS_SIZE, seen.chains, seen.dim)
 
 
 def needed(seen: Review) -> Array:

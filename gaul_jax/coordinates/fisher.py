@@ -22,7 +22,7 @@ _OUTLYING = 6.0  # a squared residual that counts half; larger ones count less a
 _DAMPING, _EASING, _BRAKING = 1e-4, 0.2, 20.0  # Marquardt's: at first, after a gain, after a loss
 _STEPS = 24  # at most; a mean that goes as 1/s takes many
 _JITTER = 1e-10  # keeps the equations solvable where a form has no effect
-_CONVERGED, _SETTLED = 2e-3, 0.003  # a gain that ends the fit: in all, and as a share of the loss
+_CONVERGED, _SETTLED = 4e-3, 0.01  # a gain that ends the fit: in all, and as a share of the loss
 _HUGE = 1e12  # a gradient or a residual, whose square must be finite in float32
 _FIRST_BEND = 0.3  # a slope on the chief hub; at zero, a curved mean would be a saddle point
 
@@ -64,7 +64,7 @@ def first_guess(x: np.ndarray, g: np.ndarray, z: np.ndarray) -> np.ndarray:
 def misfit(weights: np.ndarray, x: np.ndarray, g: np.ndarray, z: np.ndarray) -> np.ndarray:
     """The usual member's squared residual at each point."""
     mean, scale, _ = conditional(_times(weights.swapaxes(0, 1), z, np.arange(len(x))))
-    return np.median(np.nan_to_num((scale * g + (x - mean) / scale) ** 2, nan=np.inf), axis=0)
+    return columns.median(np.fmin((scale * g + (x - mean) / scale) ** 2, np.inf))
 
 
 def _from_usual(weights: np.ndarray, usual: np.ndarray) -> np.ndarray:

@@ -137,7 +137,7 @@ def _fit(
 ) -> Layer:
     is_scale, values = np.isin(roles.hubs, roles.scales), x.copy()
     values[:, roles.hubs] = probes.features(x[:, roles.hubs], is_logged)
-    units = np.median(values, axis=0), columns.spread(values)
+    units = columns.median(values), columns.spread(values)
     degrees = np.array([1] * len(roles.hubs) + [2] * roles.is_ridge)
     each = np.resize(np.arange(len(roles.hubs)), len(degrees))
     hubs = roles.hubs[each], is_scale[each], is_logged[each]

@@ -9,11 +9,11 @@ import numpy as np
 
 from gaul_jax.adaptation import metric, start, warmup, windows
 from gaul_jax.adaptation.chains import Chains
-from gaul_jax.adaptation.plan import DONE, RESHAPED, SETTLE, TRIAL, Plan
+from gaul_jax.adaptation.plan import DONE, RESHAPED, SETTLE, TAILS, TRIAL, Plan
 from gaul_jax.adaptation.review import Mixing
 from gaul_jax.coordinates import stack
 from gaul_jax.coordinates.probes import Gradients
-from gaul_jax.core.arrays import xp
+from gaul_jax.core.arrays import select, xp
 from gaul_jax.core.points import Points, restored, straightened
 
 _WINDOWS, _POINTS = 2, 288  # pooled, and from each; a fit takes time in proportion
@@ -81,20 +81,24 @@ def blank(state: Any, plan: Plan) -> Memory:
 
 
 def is_interested(plan: Plan) -> Any:
-    is_tuning = (plan.stage == TRIAL) | (plan.stage == SETTLE)
+    is_tuning = (plan.stage == TRIAL) | (plan.stage == SETTLE) | (plan.stage == TAILS)
     return is_tuning & ~windows.is_spent(plan, _LAST_CHANGE)
 
 
 def observe(memory: Memory, chains: Chains, plan: Plan) -> Memory:
-    """Keep some of the window's points, in place of the oldest."""
+    """Keep some of the window's points. In a map, they join those of the heated window."""
     records = plan.window.records
     total = len(chains.positions) * records
     count = xp.minimum(total, _POINTS)
     some = xp.minimum(xp.arange(_POINTS) * (total / count), total - 1).astype(xp.int32)
     new = Points(*(each[some // records, some % records] for each in chains.records)), count
-    points, counts = jax.tree.map(
-        lambda old, new: xp.concatenate([old[1:], new[None].astype(old.dtype)]), memory[:2], new
-    )
+
+    def kept(old: Any, new: Any) -> Any:
+        earlier = xp.where(plan.settings.noncentring.depth > 0, old[0], old[1])
+        pair = select(plan.stage == TAILS, (new, old[1]), (earlier, new))
+        return xp.stack(pair).astype(old.dtype)
+
+    points, counts = jax.tree.map(kept, memory[:2], new)
     spent = memory.spent + chains.totals(plan.window).gradients
     return memory._replace(points=points, counts=counts, spent=spent)
 
@@ -103,7 +107,7 @@ def is_due(memory: Memory, plan: Plan, then: Plan, mixing: Mixing) -> Any:
     """Whether `revise` could change anything. `then` is the plan that follows if it does not."""
     has_tried = (plan.settings.noncentring.depth > 0) | xp.isfinite(memory.fastest_cost)
     has_cause = has_tried | (_is_slow(then, mixing) & (memory.fits < _MAX_FITS))
-    is_time = (memory.spent >= memory.due) | (then.stage == DONE)
+    is_time = (memory.spent >= memory.due) | (then.stage == DONE) | (plan.stage == TAILS)
     return has_cause & is_time & (xp.sum(memory.counts) >= _MIN_POINTS)
 
 
@@ -120,7 +124,8 @@ class _Rival(NamedTuple):
 def _choose(
     memory: Memory, current: _Rival, gradients_at: Gradients, plan: Plan, then: Plan, mixing: Mixing
 ) -> tuple[Memory, _Rival]:
-    loss, has_map = mixing.cost / memory.fastest_cost, current.mapping.depth > 0
+    is_heated, has_map = plan.stage == TAILS, current.mapping.depth > 0
+    loss = 0 if is_heated else mixing.cost / memory.fastest_cost  # heated chains are always slow
     has_room = current.slowness > memory.reached + _GAIN if has_map else _is_slow(then, mixing)
     is_fitting = has_room and memory.fits < _MAX_FITS
     if not (is_fitting or loss > _WORSE):
@@ -130,8 +135,8 @@ def _choose(
         how = _is_fitted(points), lambda x: gradients_at(x).astype(float)
         with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
             fits = [_Rival.of(*found) for found in stack.candidates(points, *how)]
-        # A first map is always fitted again, as its points are of chains that mixed slowly.
-        reached = min(_ROUGH, *(each.slowness for each in [current, *fits])) if has_map else -_GAIN
+        # A first map sets no bar, as its points are of chains that mixed slowly.
+        reached = min(_ROUGH, *(each.slowness for each in [current, *fits])) if has_map else 0.0
         memory = memory._replace(fits=memory.fits + 1, due=_SPACING * memory.spent, reached=reached)
     if loss > _WORSE:
         fastest = _Rival.of(memory.fastest, straightened(memory.fastest, points))
@@ -140,7 +145,7 @@ def _choose(
         return memory._replace(fastest_cost=np.inf) if best is fastest else memory, best
     favoured = current._replace(slowness=current.slowness - (0 if has_map else _GAIN))
     best = min([favoured, *fits], key=lambda rival: rival.slowness)
-    if best is not favoured:
+    if best is not favoured and not is_heated:
         memory = memory._replace(fastest=current.mapping, fastest_cost=mixing.cost)
     return memory, best
 

@@ -1,16 +1,16 @@
 """Which coordinates the others hang on: a few hubs that all share, and a partner for each."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gaul_jax.coordinates import partners
+from gaul_jax.coordinates import couplings, partners
 from gaul_jax.coordinates.columns import pull, stiffness, unit, without
 
 MAX_HUBS = 8  # a fit takes time as their square
 _MAX_SCALES = 4  # among them, so that means have room too
-_FOLLOWING = 0.06  # the least sum of squared correlations that makes a hub
+_FOLLOWING = 0.06  # the least sum of squared correlations that makes a scale
 _OVER_CHANCE = 3.0  # and its least ratio to the usual coordinate's, which is chance
 _LEVER = 3.0  # the leverage that bears out a scale; a coordinate's own skew gives about 1
 _PARTNERS_LEVER = 1.0  # on the partners alone, to which its own skew adds nothing
@@ -31,13 +31,11 @@ class Roles(NamedTuple):
 NOBODY = Roles(*np.zeros((4, 0), int))
 
 
-def _leaders(
-    x: np.ndarray, effects: np.ndarray, known: list[int], most: int, weight: Any = 1
-) -> list[int]:
-    """Add to `known` the coordinates that several others' effects follow, one at a time."""
+def _scales(x: np.ndarray, g: np.ndarray, known: list[int], weight: np.ndarray) -> list[int]:
+    """Add to `known` the coordinates that several others' stiffness follows, one at a time."""
     witnesses = np.arange(0, x.shape[1], -(-x.shape[1] // _WITNESSES))
-    found, x, effects = list(known), unit(x), effects[:, witnesses]
-    while len(found) < min(most, x.shape[1] // 2):
+    found, x, effects = list(known), unit(x), unit(stiffness(x[:, witnesses], g[:, witnesses]))
+    while len(found) < min(_MAX_SCALES, x.shape[1] // 2):
         # Hubs often trade off, and one shows only once the others are held fixed.
         follows = (unit(without(x, x[:, found])).T @ without(effects, x[:, found])) ** 2
         follows[witnesses, np.arange(len(witnesses))] = follows[:, np.isin(witnesses, found)] = 0
@@ -50,35 +48,36 @@ def _leaders(
     return found
 
 
-def _scales(x: np.ndarray, g: np.ndarray, known: list[int], leverage: np.ndarray) -> list[int]:
-    """Leverage is nearly free of noise, but partners have some too, so it picks only the chief."""
-    if leverage.max() > _LEVER and len(known) + 1 < len(leverage):
-        known = list(dict.fromkeys([*known, int(np.argmax(leverage))]))
-    weight = np.minimum(leverage / _LEVER, 1)
-    return _leaders(x, unit(stiffness(x, g)), known, _MAX_SCALES, weight)
-
-
 def find(
     x: np.ndarray,
     g: np.ndarray,
     free: np.ndarray,
     before: Roles,
     leverage_on: Callable[[np.ndarray], np.ndarray],
-    couplings_of: Callable[[np.ndarray], partners.Couplings],
+    responses_of: Callable[[np.ndarray], couplings.Responses],
 ) -> Roles:
     """Among two or more `free` coordinates, which are the parents of the layer `before`.
 
     Its chief scale stays one. Its hubs stay hubs while there are partners, which hang on them too.
     """
     x, g = x[:, free], g[:, free]
-    chief = np.searchsorted(free, before.scales[:1]).tolist()
-    found = _scales(x, g, chief, leverage_on(free)[free])
+    chiefs, leverage = np.searchsorted(free, before.scales[:1]).tolist(), leverage_on(free)[free]
+    # Leverage is nearly free of noise, but partners have some too, so it picks only the chief.
+    if leverage.max() > _LEVER and len(chiefs) + 1 < len(free):
+        chiefs = list(dict.fromkeys([*chiefs, int(np.argmax(leverage))]))
+    weight = np.minimum(leverage / _LEVER, 1)
+    weight[local := partners.in_arrays(partners.by_stiffness(x, g, chiefs))] = 0
+    found = _scales(x, g, chiefs, weight)
     scales = found or [int(np.argmax(np.sum(pull(x, g) ** 2, axis=0)))]
     known = list(dict.fromkeys([*scales, *np.searchsorted(free, before.hubs).tolist()]))
     most = MAX_HUBS if found else MAX_HUBS - 1  # a square takes a hub's place
-    hubs = _leaders(x, pull(x, g), known[:most] if len(known) < len(free) else scales, most)
+    hubs = known[:most] if len(known) < len(free) else scales
+    rest = np.setdiff1d(np.arange(len(free)), hubs)
+    swaying = rest[couplings.hubs(responses_of(free[rest]), MAX_HUBS)]
+    swaying = swaying[~np.isin(swaying, local)].tolist()[: most - len(hubs)]
+    scales, hubs = scales + [i for i in swaying if leverage[i] > _LEVER], hubs + swaying
     pairs = partners.by_stiffness(x, g, hubs)
-    pairs, roots = partners.by_coupling(pairs, hubs, lambda some: couplings_of(free[some]))
+    pairs, roots = partners.by_coupling(pairs, hubs, lambda some: responses_of(free[some]))
     shared = np.flatnonzero(np.bincount(pairs[pairs >= 0]) > _SHARED * len(free))
     hubs = [*hubs, *shared.tolist()][:most]
     pairs[np.isin(pairs, hubs)] = -1

@@ -4,25 +4,18 @@
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
+from gaul_jax.coordinates import couplings
 from gaul_jax.coordinates.columns import spread, stiffness, unit, without
+from gaul_jax.coordinates.couplings import Responses
 
 _MAX_DIM = 2048  # both searches take time as the square
 _PARTNER, _PARTNER_SDS = 0.3, 5.0  # the least correlation, and in sds of those that are chance
 _NEIGHBOURS = 6  # on each side
 _SOLE = 0.8  # the share that makes a coupling the only one; chance gives up to 0.4
 _BOUND = 0.3  # the least sum of strengths over a partner's members; less slows no chain
-
-
-class Couplings(NamedTuple):
-    """For each coordinate, by the Hessian at one point."""
-
-    best: np.ndarray  # the other one that it is most coupled to
-    share: np.ndarray  # that one's, of all its squared partial correlations
-    strength: np.ndarray  # their squared partial correlation
 
 
 def by_stiffness(x: np.ndarray, g: np.ndarray, hubs: list[int]) -> np.ndarray:
@@ -48,29 +41,42 @@ def by_stiffness(x: np.ndarray, g: np.ndarray, hubs: list[int]) -> np.ndarray:
     return pairs
 
 
-def _stems(couplings: Couplings, least: float) -> np.ndarray:
+def in_arrays(pairs: np.ndarray) -> np.ndarray:
+    """Both halves of each pair that is one of many, all as far apart."""
+    members = np.flatnonzero(pairs >= 0)
+    _, kind, counts = np.unique(members - pairs[members], return_inverse=True, return_counts=True)
+    members = members[counts[kind] > _NEIGHBOURS]
+    return np.union1d(members, pairs[members])
+
+
+def _stems(seen: Responses, least: float) -> np.ndarray:
     """For each leaf of the graph, the one coordinate that it is coupled to; for the rest, −1."""
-    best, share, strength = couplings
-    is_leaf, index = share > _SOLE, np.arange(len(best))
+    index = np.arange(len(seen.sds))
+    found = couplings.of(seen, index, index[:0])
+    best, is_leaf = found.best, found.share > _SOLE
     is_leaf &= ~(is_leaf[best] & (best > index))  # of two that have only each other, the later
-    is_leaf &= np.bincount(best, strength * is_leaf, len(best))[best] > least
+    is_leaf &= np.bincount(best, found.strength * is_leaf, len(best))[best] > least
     return np.where(is_leaf & ~is_leaf[best], best, -1)
 
 
 def by_coupling(
-    pairs: np.ndarray, hubs: list[int], couplings_of: Callable[[np.ndarray], Couplings]
+    pairs: np.ndarray, hubs: list[int], responses_of: Callable[[np.ndarray], Responses]
 ) -> tuple[np.ndarray, np.ndarray]:
     """More pairs, such as a class and its school; and what the schools in turn have in common."""
     some = np.setdiff1d(np.arange(len(pairs)), hubs)
     if not 1 < len(some) <= _MAX_DIM:
         return pairs, some[:0]
-    pairs, stems = pairs.copy(), _stems(couplings_of(some), _BOUND)
+    pairs, stems = pairs.copy(), _stems(responses_of(some), _BOUND)
+    # One leaf may be its stem's scale. Several are its members, whatever their stiffness follows.
+    is_shared = (stems >= 0) & (np.bincount(stems[stems >= 0], minlength=len(some))[stems] > 1)
+    sure = some[is_shared]
+    pairs[np.isin(pairs, sure)] = pairs[sure] = pairs[some[stems[is_shared]]] = -1
     is_new = (stems >= 0) & ~np.isin(some, pairs) & (pairs[some] < 0) & (pairs[some[stems]] < 0)
     if not is_new.any():
         return pairs, some[:0]
     pairs[some[is_new]] = some[stems[is_new]]
     rest = some[~is_new]
-    above = _stems(couplings_of(rest), 0)[np.isin(rest, pairs[some[is_new]])]
+    above = _stems(responses_of(rest), 0)[np.isin(rest, pairs[some[is_new]])]
     roots = rest[np.bincount(above[above >= 0], minlength=len(rest)) > 1]
     pairs[roots] = -1
     return pairs, roots

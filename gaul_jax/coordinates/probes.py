@@ -8,17 +8,17 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gaul_jax.coordinates.columns import spread, unit
+from gaul_jax.coordinates.columns import median, spread
+from gaul_jax.coordinates.couplings import Responses
 from gaul_jax.coordinates.parents import Roles
-from gaul_jax.coordinates.partners import Couplings
 from gaul_jax.core.maps import Layer, conditional
 
 Gradients: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of rows; NaN outside the support
 
 # Each round trusts the last one's fit, and goes further. Along the scales, it goes to this change
 # in a member's log-precision, or to this many of their sds. Along the partners, to this many sds.
-REACHES = ((3.0, 5.0, 3.0), (7.0, 12.0, 5.0), (14.0, 25.0, 7.0), (22.0, 40.0, 10.0))
-_MEAN_REACH = 6.0  # sds; in a neck, a small error in the slope on a mean is many widths
+REACHES = ((4.0, 5.0, 3.0), (10.0, 12.0, 6.0), (20.0, 30.0, 10.0))
+_MEAN_REACH = 4.0  # sds; in a neck, a small error in the slope on a mean is many widths
 _COUNT = 28  # in a round: about one for each weight of a member
 _TAIL_COUNT, _TAIL_REACH = 64, 8.0  # for a scale's own tail; and in sds
 _LEVERS, _NUDGE = 24, 0.2  # pairs of points for `leverage`, and how far out, in widths
@@ -43,27 +43,18 @@ def leverage(x: np.ndarray, g: np.ndarray, free: np.ndarray, gradients_at: Gradi
     some = rng.integers(len(x), size=_LEVERS)
     nudge[:, free] = _NUDGE * rng.choice([-1, 1], (_LEVERS, len(free))) / spread(g[:, free])
     second = gradients_at(x[some] + nudge) + gradients_at(x[some] - nudge) - 2 * g[some]
-    return np.abs(np.median(np.nan_to_num(second), axis=0)) * spread(x) / _NUDGE**2
+    return np.abs(median(np.nan_to_num(second))) * spread(x) / _NUDGE**2
 
 
-def couplings(x: np.ndarray, g: np.ndarray, some: np.ndarray, gradients_at: Gradients) -> Couplings:
-    """Among `some` coordinates, at a point toward a neck.
-
-    All are nudged at once, with random signs. If a gradient answers to only one other coordinate,
-    it then follows that one's signs.
-    """
+def responses(x: np.ndarray, g: np.ndarray, some: np.ndarray, gradients_at: Gradients) -> Responses:
+    """Among `some` coordinates, at a point toward a neck."""
     widths = 1 / spread(g[:, some])
     force = np.sum((g[:, some] * widths) ** 2, axis=1)
     rows = np.tile(x[np.argsort(force)[int(_STIFF * len(x))]], (2 * _LEVERS, 1))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(rows), len(some)))
     rows[:, some] += _SLIGHT * widths * signs
-    signs, changes = unit(signs), gradients_at(rows)[:, some] * widths
-    own = np.sum(changes * signs, axis=0)
-    rest = changes - own * signs
-    best = np.abs(signs.T @ unit(rest)).argmax(axis=0)
-    share = np.sum(signs[:, best] * unit(rest), axis=0) ** 2
-    strength = np.sum(signs[:, best] * rest, axis=0) ** 2 / np.abs(own * own[best])
-    return Couplings(best, share, np.nan_to_num(strength, posinf=0))
+    changes = gradients_at(rows)[:, some] * widths / _SLIGHT
+    return Responses(signs, changes, spread(x[:, some]) / widths)
 
 
 def powers(
@@ -142,7 +133,7 @@ def of_members(
     # In rows of their own: moved with the hubs, partners reach where no fit holds.
     if len(partners := np.setdiff1d(layer.partners, hubs)):
         shifts = partner_sds * rng.uniform(-1, 1, (_COUNT, len(partners)))
-        others[:, partners] = np.median(x[:, partners], axis=0) + shifts * spread(x[:, partners])
+        others[:, partners] = median(x[:, partners]) + shifts * spread(x[:, partners])
         y = np.vstack([y, others])
 
     rows = layer.forward(y).position

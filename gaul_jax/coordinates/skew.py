@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from gaul_jax.coordinates.columns import spread
+from gaul_jax.coordinates.columns import median, spread
 from gaul_jax.core.maps import skewed, unskewed
 
 # Pairs of a skew and a tail. Without a tail, 0.7 makes one side six times the other.
@@ -56,7 +56,7 @@ def fit(x: np.ndarray, g: np.ndarray, is_scale: np.ndarray) -> np.ndarray:
 
     A scale is expected to be skewed, so there any gain will do.
     """
-    centre, unit = np.median(x, axis=0), spread(x)
+    centre, unit = median(x), spread(x)
     shape = np.stack([centre, unit, 0 * unit, 0 * unit])
     # By Stein's identity this is the skewness, but with no noise on a normal.
     standard, force = ((a - a.mean(axis=0)) / a.std(axis=0) for a in (x, g))

@@ -58,8 +58,8 @@ def find_roles(
     x: np.ndarray, g: np.ndarray, free: np.ndarray, before: parents.Roles, gradients_at: Gradients
 ) -> parents.Roles:
     leverage_on = functools.partial(probes.leverage, x, g, gradients_at=gradients_at)
-    couplings_of = functools.partial(probes.couplings, x, g, gradients_at=gradients_at)
-    return parents.find(x, g, free, before, leverage_on, couplings_of)
+    responses_of = functools.partial(probes.responses, x, g, gradients_at=gradients_at)
+    return parents.find(x, g, free, before, leverage_on, responses_of)
 
 
 def fit(

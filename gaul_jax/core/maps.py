@@ -281,6 +281,11 @@ class Coordinates(NamedTuple):
     def dim(self) -> int:
         return len(self.order)
 
+    @property
+    def is_hub(self) -> Bool[Array, " dim"]:
+        has_members = jnp.any(self.layers.hub_slopes != 0, axis=(2, 3))
+        return jnp.zeros(self.dim, bool).at[self.layers.hubs].max(has_members)
+
     def used_layers(self) -> list[Layer]:
         """In NumPy, and without their repeats."""
         layers = (Layer(*(field[i] for field in self.layers)) for i in range(self.depth))

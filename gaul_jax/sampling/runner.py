@@ -1,5 +1,6 @@
 """Running a window on every core or device, in short stretches that let Ctrl-C through."""
 
+import functools
 import threading
 import time
 from collections.abc import Iterator
@@ -48,7 +49,7 @@ class Runner:
         """Start compiling for plans of this structure. `evaluate` needs a warm-up's first plan."""
         blocks = [(Chains.around(self._share(state, i), self.capacity), i) for i in self._ids]
         self._held = place(blocks, self.ensemble.mesh, by_chain=True)
-        self._visitors = blocks[0][0].state, self._shared(seed, visits.standstill(plan), True)
+        self._visitors = blocks[0][0].state, seed, plan
         inputs = self._held[0], self._data, *self._shared(seed, plan), np.int32(0), np.int32(0)
         self._advance = Program(programs.advance, self.ensemble, self.model.density, *inputs)
         # A function that calls back into Python may not be safe to call twice at once.
@@ -76,14 +77,19 @@ class Runner:
                 self.stretch = max(1, min(affordable, _MAX_GROWTH * self.stretch))
             yield held
 
+    @functools.cached_property
+    def _standstill(self) -> tuple[Any, ...]:
+        _, seed, plan = self._visitors
+        return place(self._shared(seed, visits.standstill(plan), True), self.ensemble.mesh)
+
     def evaluate(self, rows: np.ndarray) -> Points:
         """NaN where the log-density or its gradient is not finite. `evaluations` counts them."""
-        (state, shared), ids, found = self._visitors, self._ids[0], []
+        ids, found = self._ids[0], []
         rows = rows.astype(self.model.template.dtype)
         for some in np.array_split(rows, -(-len(rows) // (len(ids) * self.capacity))):
-            chains, steps = visits.laid_out(some, state, self.capacity)
-            *_, (chains, _) = self._stretches((chains, ids), shared, steps)
-            found.append(visits.findings(fetch(chains).first(steps), some))
+            chains, steps = visits.laid_out(some, self._held[0][0], self._visitors[0])
+            *_, self._held[0] = self._stretches((chains, ids), self._standstill, steps)
+            found.append(visits.findings(fetch(self._held[0][0]).first(steps), some))
             self.evaluations += steps * len(ids)
         return Points(*map(np.concatenate, zip(*found, strict=True)))
 

@@ -40,12 +40,12 @@ def standstill(first: Plan) -> Plan:
     return typed(still, first.settings.step_size.dtype)
 
 
-def laid_out(rows: np.ndarray, state: Any, capacity: int) -> tuple[Chains, int]:
-    """Chains that have `rows` to visit, and the steps that it takes."""
-    chains, (count, dim) = Chains.around(state, capacity), state.position.shape
-    steps = -(-len(rows) // count)
-    chains.positions[:, :steps] = np.resize(rows, (count, steps, dim))
-    return chains, steps
+def laid_out(rows: np.ndarray, spare: Chains, state: Any) -> tuple[Chains, int]:
+    """Chains that have `rows` to visit, in buffers that can be spared; and the steps it takes."""
+    positions: Any = np.empty(spare.positions.shape, rows.dtype)
+    steps = -(-len(rows) // len(positions))
+    positions[:, :steps] = np.resize(rows, positions[:, :steps].shape)
+    return spare._replace(state=state, positions=positions), steps
 
 
 def findings(chains: Chains, rows: np.ndarray) -> Points:

@@ -12,7 +12,7 @@ from blackjax.mcmc.metrics import LowRankInverseMassMatrix as LowRank
 from jax.sharding import Mesh
 
 from gaul_jax.adaptation import metric as fisher
-from gaul_jax.adaptation import steering
+from gaul_jax.adaptation.steering import FROZEN, Steering
 from gaul_jax.core import arrays, cores
 from gaul_jax.core.metric import Metric
 from gaul_jax.ensemble import devices
@@ -128,7 +128,7 @@ class Runner:
         self,
         rungs: Rungs,
         steps: int,
-        steer: steering.Steering = steering.FROZEN,
+        steer: Steering = FROZEN,
         *,
         modes: list[Mode] | None = None,
         route: np.ndarray | None = None,
@@ -159,7 +159,7 @@ class Runner:
             retries=retries,
             slots=np.int32(count),
             steps=np.int32(steps),
-            steer=steering.Steering._make([*map(dtype.type, steer[:3]), np.bool_(steer[3])]),
+            steer=Steering(*np.array(steer, dtype))._replace(is_searching=np.bool_(steer[3])),
             is_ladder=np.bool_(is_ladder),
             draws_prior=np.bool_(draws_prior),
             modes=np.int32(len(modes or ())),

@@ -5,7 +5,7 @@ import pytest
 
 from gaul_jax.adaptation import friction, restart, retries, steering, step_size, warmup, windows
 from gaul_jax.adaptation.chains import Window
-from gaul_jax.adaptation.plan import DONE, RESHAPED, SEARCH, SETTLE, TRIAL
+from gaul_jax.adaptation.plan import DONE, RESHAPED, SEARCH, SETTLE, TAILS, TRIAL
 from gaul_jax.kernels.metropolis import MetropolisState
 from tests.adaptation.windows import settled
 
@@ -140,7 +140,8 @@ def test_a_light_mode_is_left_and_a_low_wide_one_is_not():
         (SETTLE, {"lag": 100.0}, SETTLE),
         (SETTLE, {"divergent": 0.01}, SETTLE),
         (SETTLE, {}, DONE),
-        (RESHAPED, {}, TRIAL),
+        (RESHAPED, {}, TAILS),
+        (TAILS, {}, TRIAL),
     ],
 )
 def test_which_stage_follows(stage, seen, then):
@@ -148,3 +149,11 @@ def test_which_stage_follows(stage, seen, then):
     assert plan.stage == then
     assert plan.window.first_step == 356
     assert (plan.window.length == 0) == (then == DONE)
+
+
+def test_hubs_are_heated_for_one_window_in_the_first_new_coordinates():
+    plan, seen = settled(stage=RESHAPED)
+    heated = warmup.decide(plan, seen)
+    cooled = warmup.decide(heated, seen)
+    again = warmup.decide(cooled._replace(stage=RESHAPED), seen)
+    assert heated.steering.heat > 1 == cooled.steering.heat == again.steering.heat

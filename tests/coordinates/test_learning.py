@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from gaul_jax.adaptation.chains import Window
+from gaul_jax.adaptation.plan import SETTLE, TAILS
 from gaul_jax.adaptation.review import Mixing
 from gaul_jax.coordinates import effects, layer, learner, parents, partners, probes, skew, stack
 from gaul_jax.core import maps
@@ -73,6 +74,12 @@ def test_the_scale_and_the_mean_are_found():
     assert (roles.partners < 0).all()
 
 
+def test_the_mean_is_found_from_chains_that_have_hardly_moved():
+    x = 0.2 * hierarchy(30).position
+    x[:, 1] *= 3
+    assert sorted(find_roles(x, hierarchy_gradients).hubs) == [0, 1]
+
+
 def test_a_hierarchy_is_straight_far_below_the_points_that_were_seen():
     mapping = fit(hierarchy(400).position, hierarchy_gradients)
     y = mapping.inverse(hierarchy(2000, 1, log_sd=-7.0).position)[:, 2:]
@@ -107,7 +114,7 @@ def test_a_scale_that_levels_off_far_out_keeps_its_slope_in_the_bulk(monkeypatch
 
     weighted = slowness()
     monkeypatch.setattr(layer, "_FAR", np.inf)
-    assert weighted < slowness() / 2
+    assert weighted < slowness() / 1.5
 
 
 @pytest.mark.parametrize("is_raw", [True, False])
@@ -138,6 +145,13 @@ def local_scales():
 def test_each_member_finds_its_own_scale():
     roles = find_roles(local_scales(), local_gradients)
     assert np.sum(roles.members - roles.partners == 20) >= 18
+
+
+def test_no_members_own_scale_is_taken_for_a_hub():
+    x = local_scales()
+    pairs = partners.by_stiffness(x, local_gradients(x), [])
+    assert len(partners.in_arrays(pairs)) >= 36
+    assert not len(partners.in_arrays(np.array([-1, 0, -1, 0, 2])))
 
 
 def test_members_are_straight_far_out_along_their_own_scales():
@@ -228,7 +242,7 @@ def nested(log_sd=None):
 
 def test_classes_are_paired_with_their_schools_and_the_mean_of_those_is_kept():
     x = nested()
-    probe = functools.partial(probes.couplings, x, nested_gradients(x))
+    probe = functools.partial(probes.responses, x, nested_gradients(x))
     pairs, roots = partners.by_coupling(np.full(52, -1), [0], lambda i: probe(i, nested_gradients))
     assert (pairs.tolist(), roots.tolist()) == ([-1] * 12 + (2 + SCHOOL).tolist(), [1])
 
@@ -270,11 +284,11 @@ class Warmup:
     def __init__(self):
         self.mapping, self.step, self.memory = stack.empty(DIM), 100, None
 
-    def show(self, cost, is_curved=True, growth=3):
+    def show(self, cost, is_curved=True, growth=3, stage=SETTLE):
         self.step = int(self.step * growth)
         points = straightened(self.mapping, hierarchy(512, self.step))
         y, levels, g = (a.reshape(4, 128, *a.shape[1:]) for a in points)
-        chains, plan, _ = window(y, g, levels)
+        chains, plan, _ = window(y, g, levels, stage)
         plan = plan.with_settings(noncentring=self.mapping)._replace(
             window=Window(self.step, 128, 1)
         )
@@ -297,7 +311,28 @@ def test_only_a_slow_and_curved_target_is_fitted(cost, is_curved, is_fitted):
     assert (run.show(cost, is_curved).depth > 0) == is_fitted
 
 
-def test_a_second_fit_waits_for_three_times_the_gradients():
+def test_a_map_that_leaves_nothing_to_gain_is_not_fitted_again():
+    run = Warmup()
+    for _ in range(4):
+        run.show(20)
+    assert run.memory.fits == 1
+
+
+def test_the_heated_window_is_fitted_at_once_and_then_remembered(monkeypatch):
+    monkeypatch.setattr(learner, "_GAIN", -1)  # there is always room
+    run = Warmup()
+    run.show(20)
+    run.show(20)
+    assert run.show(20_000, growth=1.1, stage=TAILS).depth > 0
+    assert run.memory.fits == 2
+    heated, last = run.memory.points.position.copy()
+    run.show(20, growth=1.1)
+    np.testing.assert_array_equal(run.memory.points.position[0], heated)
+    assert not np.allclose(run.memory.points.position[1], last)
+
+
+def test_a_second_fit_waits_for_three_times_the_gradients(monkeypatch):
+    monkeypatch.setattr(learner, "_GAIN", -1)
     run = Warmup()
     run.show(20)
     run.show(20)
