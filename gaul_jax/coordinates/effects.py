@@ -4,7 +4,7 @@ import collections
 
 import numpy as np
 
-from gaul_jax.core.maps import Coordinates, conditional
+from gaul_jax.core.maps import Coordinates
 
 _NOTABLE = 0.05  # the change in a member's log-scale, for one sd of its parent
 
@@ -14,7 +14,7 @@ def scalings(mapping: Coordinates, x: np.ndarray) -> dict[int, list[int]]:
     x, found = mapping.rotation.inverse(x) if mapping.rotation else x, collections.defaultdict(list)
     for layer in mapping.used_layers():
         hubs, _, partners, _ = layer.parent_features(x)
-        by_form = np.stack(conditional(layer.forms(x))[2](0, 1)[:2], axis=1)
+        by_form = np.stack(layer.conditional(x)[2](0, 1)[:2], axis=1)
         by_hub = np.einsum("pfm,hfm->phm", by_form, layer.hub_slopes[:, :2])
         by_hub *= hubs.std(axis=0)[:, None]
         by_partner = np.sum(by_form * layer.partner_slopes[:2], axis=1)

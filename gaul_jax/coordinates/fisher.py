@@ -5,6 +5,7 @@ the member is normal given its parents. Levenberg–Marquardt solves many member
 
 x and g are (member, point), the features z are (member, feature, point) with a constant first, and
 the weights are (member, form, feature). Members may share one z. All are standardised.
+The signs, of `maps.conditional`, are a column.
 """
 
 import functools
@@ -43,7 +44,7 @@ def _times(stack: np.ndarray, matrices: np.ndarray, some: np.ndarray) -> np.ndar
     return (stack.reshape(-1, stack.shape[2]) @ matrices[0]).reshape(*stack.shape[:2], -1)
 
 
-def first_guess(x: np.ndarray, g: np.ndarray, z: np.ndarray) -> np.ndarray:
+def first_guess(x: np.ndarray, g: np.ndarray, z: np.ndarray, signs: np.ndarray) -> np.ndarray:
     """Half of the precision follows the parents, as the stiffness does. The mean is linear."""
     ridge = np.eye(z.shape[1]) / _INDEPENDENT
 
@@ -55,15 +56,17 @@ def first_guess(x: np.ndarray, g: np.ndarray, z: np.ndarray) -> np.ndarray:
     weights = np.zeros((len(x), FORMS, z.shape[1]))
     weights[:, 0] = regress(columns.stiffness(x.T, g.T).T, np.ones_like(x))
     weights[:, 0, 1] += np.copysign(_FIRST_BEND, weights[:, 0, 1])
-    weights[:, :2, 0] = np.log(columns.spread(g.T) / 2)[:, None]
-    variance = conditional(np.moveaxis(weights @ z, 1, 0))[1] ** 2
+    weights[:, :2, 0] = np.log(columns.spread(g.T)[:, None] / 2**signs)
+    variance = conditional(np.moveaxis(weights @ z, 1, 0), signs)[1] ** 2
     weights[:, 2:4] = regress(x + variance * g, 1 / variance)[:, None]
     return weights
 
 
-def misfit(weights: np.ndarray, x: np.ndarray, g: np.ndarray, z: np.ndarray) -> np.ndarray:
+def misfit(
+    weights: np.ndarray, x: np.ndarray, g: np.ndarray, z: np.ndarray, signs: np.ndarray
+) -> np.ndarray:
     """The usual member's squared residual at each point."""
-    mean, scale, _ = conditional(_times(weights.swapaxes(0, 1), z, np.arange(len(x))))
+    mean, scale, _ = conditional(_times(weights.swapaxes(0, 1), z, np.arange(len(x))), signs)
     return columns.median(np.fmin((scale * g + (x - mean) / scale) ** 2, np.inf))
 
 
@@ -79,16 +82,20 @@ def improve(
     x: np.ndarray,
     g: np.ndarray,
     z: np.ndarray,
+    signs: np.ndarray,
     worth: np.ndarray,
     usual: np.ndarray | None,
-) -> np.ndarray:
-    """With a `usual` slope for each member and feature, the prior is sparse.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Better weights, and each member's loss.
 
-    Slopes that do little are then driven out, as they would mislead beyond the points.
-    `worth` is a factor on each point's squared residuals.
+    With a `usual` slope for each member and feature, the prior is sparse. Slopes that do little are
+    then driven out, as they would mislead beyond the points. `worth` is a factor on each point's
+    squared residuals.
     """
     # The steps need no more precision, and NumPy's exp and log are vectorised only in float32.
-    x, g, z, worth = (np.clip(a, -_HUGE, _HUGE).astype(np.float32) for a in (x, g, z, worth))
+    x, g, z, signs, worth = (
+        np.clip(a, -_HUGE, _HUGE).astype(np.float32) for a in (x, g, z, signs, worth)
+    )
     (count, _, features), points = weights.shape, x.shape[1]
     (form, _, form_place), (one, other, place) = _pairs(FORMS), _pairs(features)
     transposed, products = (np.ascontiguousarray(a.mT) for a in (z, z[:, one] * z[:, other]))
@@ -98,7 +105,7 @@ def improve(
     def evaluate(weights: np.ndarray, some: np.ndarray) -> tuple[np.ndarray, Callable]:
         """The loss of these members, and a function for its slope and Gauss–Newton matrix."""
         mean, scale, chain_rule = conditional(
-            _times(weights.astype(np.float32).swapaxes(0, 1), z, some)
+            _times(weights.astype(np.float32).swapaxes(0, 1), z, some), signs[some]
         )
         y, force = (x[some] - mean) / scale, scale * g[some]
         residual = np.clip(force + y, -_HUGE, _HUGE)
@@ -140,4 +147,4 @@ def improve(
         if not (left and len(some)):
             break
         slope[better], gram[better] = (each[is_better] for each in linearise())
-    return weights
+    return weights, loss

@@ -27,7 +27,16 @@ def rootless(members: np.ndarray) -> Layer:
     slopes = np.zeros((len(hubs), FORMS, count)), np.zeros((FORMS, count))
     kinds = hubs < 0, hubs * 0.0, hubs < 0
     return Layer(
-        members, members >= 0, hubs, *kinds, members, hubs * 0.0, *slopes, constants, shape
+        members,
+        members >= 0,
+        hubs,
+        *kinds,
+        members,
+        hubs * 0.0,
+        *slopes,
+        constants,
+        shape,
+        np.ones(count),
     )
 
 
@@ -44,6 +53,7 @@ class _Family(NamedTuple):
 
     members: np.ndarray  # those with no partner first
     partners: np.ndarray  # or −1
+    signs: np.ndarray  # a member is there once for each sign that it tries
     hubs: np.ndarray
     is_scale: np.ndarray
     is_logged: np.ndarray
@@ -53,13 +63,14 @@ class _Family(NamedTuple):
 
     def improved(
         self, weights: np.ndarray | None, known: np.ndarray, visited: int, tried: int
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The first `visited` points are the chains'; `weights` have seen the first `tried`."""
         x, g = known[0].copy(), (known[1] * self.unit).T
         x[:, self.hubs] = probes.features(x[:, self.hubs], self.is_logged)
         x = ((x - self.centre) / self.unit).T
         shared = np.vstack([np.ones(x.shape[1]), x[self.hubs] ** self.degrees[:, None]])[None]
         found = np.zeros((len(self.members), FORMS, len(self.hubs) + 2))
+        losses = np.zeros(len(found))
         nearness = 1 / (1 + np.sum(x[self.hubs[self.is_scale]] ** 2, axis=0) / _FAR**2)
         nearness[:visited] = 1
         alone = int(np.sum(self.partners < 0))
@@ -71,17 +82,22 @@ class _Family(NamedTuple):
                 z = np.hstack([z.repeat(len(some), axis=0), x[partners, None]])
                 usual[:, 1:] = self.unit[self.hubs] * self.is_scale
                 usual = _POWER * np.column_stack([usual, self.unit[partners]])
-            data = x[self.members[some]], g[self.members[some]], z
+            data = x[self.members[some]], g[self.members[some]], z, self.signs[some, None]
             place = np.s_[some, :, : z.shape[1]]
             with np.errstate(all="ignore"):
                 old = fisher.first_guess(*data) if weights is None else weights[place]
                 worth = nearness.copy()
                 if tried > visited:
                     worth[visited:tried] *= _worth(fisher.misfit(old, *data)[:tried], visited)
-                found[place] = fisher.improve(old, *data, worth, None if weights is None else usual)
-        return found
+                found[place], losses[some] = fisher.improve(
+                    old, *data, worth, None if weights is None else usual
+                )
+        return found, losses
 
-    def layer(self, weights: np.ndarray) -> Layer:
+    def layer(self, weights: np.ndarray, losses: np.ndarray) -> Layer:
+        """With the better sign for each member."""
+        tries = len(np.unique(self.signs))
+        best = np.arange(0, len(losses), tries) + losses.reshape(-1, tries).argmin(axis=1)
         raw, spare = weights.T.copy(), (0, parents.MAX_HUBS - len(self.hubs))
         raw[:, 2:] *= self.unit[self.members]
         raw[0, :2] -= 2 * np.log(self.unit[self.members])
@@ -89,15 +105,20 @@ class _Family(NamedTuple):
         partners = np.where(self.partners < 0, self.hubs[0], self.partners)
         by_hub = raw[1:-1] / (self.unit[self.hubs] ** self.degrees)[:, None, None]
         by_partner = raw[-1] / self.unit[partners]
-        return rootless(self.members)._replace(
-            hubs=np.pad(self.hubs, spare, "edge"),
-            is_logged=np.pad(self.is_logged, spare),
-            centres=np.pad(self.centre[self.hubs], spare),
-            is_squared=np.pad(self.degrees == 2, spare),
-            partners=partners,
-            hub_slopes=np.pad(by_hub, (spare, (0, 0), (0, 0))),
-            partner_slopes=by_partner,
-            constants=raw[0] - by_partner * self.centre[partners],
+        return (
+            rootless(self.members)
+            ._replace(
+                hubs=np.pad(self.hubs, spare, "edge"),
+                is_logged=np.pad(self.is_logged, spare),
+                centres=np.pad(self.centre[self.hubs], spare),
+                is_squared=np.pad(self.degrees == 2, spare),
+                partners=partners,
+                hub_slopes=np.pad(by_hub, (spare, (0, 0), (0, 0))),
+                partner_slopes=by_partner,
+                constants=raw[0] - by_partner * self.centre[partners],
+                signs=self.signs,
+            )
+            .of(best)
         )
 
 
@@ -141,14 +162,19 @@ def _fit(
     degrees = np.array([1] * len(roles.hubs) + [2] * roles.is_ridge)
     each = np.resize(np.arange(len(roles.hubs)), len(degrees))
     hubs = roles.hubs[each], is_scale[each], is_logged[each]
-    family = _Family(roles.members, roles.partners, *hubs, degrees, *units)
+    # Given all else, precisions add. Variances add only once an earlier layer is integrated out.
+    signs = [1.0, -1.0] if roles.is_upper else [1.0]
+    who = (np.repeat(each, len(signs)) for each in (roles.members, roles.partners))
+    family = _Family(
+        next(who), next(who), np.tile(signs, len(roles.members)), *hubs, degrees, *units
+    )
     known = np.stack([x, g])
-    weights = family.improved(None, known, len(x), 0)
+    weights, losses = family.improved(None, known, len(x), 0)
     for turn in range(len(probes.REACHES)):
-        new = probes.of_members(family.layer(weights), x, is_scale, turn, gradients_at)
+        new = probes.of_members(family.layer(weights, losses), x, is_scale, turn, gradients_at)
         tried, known = known.shape[1], np.hstack([known, new])
-        weights = family.improved(weights, known, len(x), tried)
-    return family.layer(family.improved(weights, known, len(x), known.shape[1]))
+        weights, losses = family.improved(weights, known, len(x), tried)
+    return family.layer(*family.improved(weights, known, len(x), known.shape[1]))
 
 
 def with_skew(

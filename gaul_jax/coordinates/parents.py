@@ -26,6 +26,7 @@ class Roles(NamedTuple):
     members: np.ndarray  # those with no partner first
     partners: np.ndarray  # for each member, or −1
     is_ridge: bool = False  # no true scale was found, so the chief may bend the means instead
+    is_upper: bool = False  # the members are parents in an earlier layer
 
 
 NOBODY = Roles(*np.zeros((4, 0), int))
@@ -91,4 +92,4 @@ def find(
             scales, hubs, members = [*scales, scale], [*hubs, scale], members[members != scale]
     members = members[np.argsort(pairs[members] >= 0, kind="stable")]
     own = np.where(pairs[members] < 0, -1, free[pairs[members]])
-    return Roles(free[scales], free[hubs], free[members], own, not found)
+    return Roles(free[scales], free[hubs], free[members], own, not found, before is not NOBODY)

@@ -11,7 +11,7 @@ import numpy as np
 from gaul_jax.coordinates.columns import median, spread
 from gaul_jax.coordinates.couplings import Responses
 from gaul_jax.coordinates.parents import Roles
-from gaul_jax.core.maps import Layer, conditional
+from gaul_jax.core.maps import Layer
 
 Gradients: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of rows; NaN outside the support
 
@@ -95,7 +95,7 @@ def _redrawn(
     is far out of place would pull on all those that it is coupled to. So the members go down their
     gradients, which noise has tilted, by the steps of Barzilai and Borwein (1988).
     """
-    members, scale = layer.members, conditional(layer.forms(rows))[1]
+    members, scale = layer.members, layer.conditional(rows)[1]
     moved, nudge = rows.copy(), scale * rng.choice([-1, 1], scale.shape)
     moved[:, members] += nudge
     ratio = (forces - gradients_at(moved))[:, members] * nudge  # of the true precision to the fit's

@@ -19,7 +19,7 @@ _NEWTON_STEPS = 20  # each halves a distant start, so these reach from 10⁸ wid
 _TINY = 1e-30
 _BY_MEMBER = (
     *("members", "is_counted", "partners"),
-    *("hub_slopes", "partner_slopes", "constants", "shape"),
+    *("hub_slopes", "partner_slopes", "constants", "shape", "signs"),
 )
 
 
@@ -93,18 +93,20 @@ class ChainRule(NamedTuple):
         return [by_gap - half * w, -by_gap - half * rest, *by_means]
 
 
-def conditional(forms: Any) -> tuple[Any, Any, ChainRule]:
+def conditional(forms: Any, signs: Any) -> tuple[Any, Any, ChainRule]:
     """A member's mean m and scale s, given the `FORMS` values on the first axis of `forms`.
 
-    Two precisions add, as a prior's and the data's do: 1/s² = eᵃ + eᵇ. With w = eᵃs², the mean is
-    w·m₁ + (1 − w)·m₂ + √(w(1 − w))·m₃.
+    Two precisions add, as a prior's and the data's do: 1/s² = eᵃ + eᵇ. Or, for a sign of −1, two
+    variances do, as they do for the mean of a group: s² = e⁻ᵃ + e⁻ᵇ. With w as the share of the
+    first term, the mean is w·m₁ + (1 − w)·m₂ + √(w(1 − w))·m₃.
     """
     xp, means = forms.__array_namespace__(), forms[2:]
-    roots = xp.exp(xp.clip(forms[:2], -_MAX_LOG_PRECISION, _MAX_LOG_PRECISION) / 2)
-    scale = xp.sqrt(1 / (roots[0] ** 2 + roots[1] ** 2))  # XLA does not vectorise 1/√
-    cos, sin = roots[0] * scale, roots[1] * scale
+    roots = xp.exp(xp.clip(forms[:2], -_MAX_LOG_PRECISION, _MAX_LOG_PRECISION) * (signs / 2))
+    total = roots[0] ** 2 + roots[1] ** 2
+    unit = xp.sqrt(1 / total)  # XLA does not vectorise 1/√
+    cos, sin, scale = roots[0] * unit, roots[1] * unit, xp.where(signs > 0, unit, unit * total)
     w, rest, mixed = cos**2, sin**2, cos * sin
-    tilt = mixed * (mixed * (means[0] - means[1]) + (0.5 - w) * means[2])
+    tilt = signs * mixed * (mixed * (means[0] - means[1]) + (0.5 - w) * means[2])
     return w * means[0] + rest * means[1] + mixed * means[2], scale, ChainRule(cos, sin, tilt)
 
 
@@ -167,6 +169,7 @@ class Layer(NamedTuple):
     partner_slopes: Float[Any, "form member"]
     constants: Float[Any, "form member"]
     shape: Float[Any, "4 member"]  # knee, width, a skew in (−1, 1), and a tail ≥ 0
+    signs: Float[Any, " member"]  # of `conditional`
 
     @property
     def parents(self) -> Any:
@@ -204,9 +207,12 @@ class Layer(NamedTuple):
             forms = lax.optimization_barrier(sum(by_hubs, forms))
         return xp.moveaxis(forms, -2, 0)
 
+    def conditional(self, y: Any) -> tuple[Any, Any, ChainRule]:
+        return conditional(self.forms(y), self.signs)
+
     def apply(self, y: Any) -> tuple[Any, Any, _Derivatives]:
         """x, each member's log-Jacobian, and the derivatives of both."""
-        xp, (mean, scale, chain_rule) = y.__array_namespace__(), conditional(self.forms(y))
+        xp, (mean, scale, chain_rule) = y.__array_namespace__(), self.conditional(y)
         u, slope, bend = skewed(_take(y, self.members), self.shape)
         found = _Derivatives(scale * slope, bend, scale * u, chain_rule)
         x = _set(y, self.members, mean + found.by_log_scale)
@@ -241,7 +247,7 @@ class Layer(NamedTuple):
         return Image(x, log_jacobians.sum(axis=-1), *ways)
 
     def inverse(self, x: Any) -> Any:
-        mean, scale, _ = conditional(self.forms(x))
+        mean, scale, _ = self.conditional(x)
         return _set(x, self.members, unskewed((_take(x, self.members) - mean) / scale, self.shape))
 
 

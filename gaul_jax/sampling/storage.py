@@ -183,7 +183,10 @@ def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
 def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     template = structure.decode(header["position"])
     sizes = {"d": template.dim, "2": 2, "4": 4, "f": FORMS}
-    complete = {"layers/powers": np.zeros_like(arrays.get("layers/centres"))} | arrays
+    complete = {
+        "layers/powers": np.zeros_like(arrays.get("layers/centres")),
+        "layers/signs": np.ones_like(arrays.get("layers/members"), template.dtype),
+    } | arrays
 
     def checked(name: str) -> np.ndarray:
         array, (prefix, _, field) = complete[name], name.rpartition("/")

@@ -33,6 +33,7 @@ def arbitrary(dim=12, size=0.3):
         slopes["hub_slopes"] /= 4
         slopes["powers"] /= 4
         kinds = {"is_logged": np.arange(8) == 0, "is_squared": np.arange(8) == 1}
+        kinds["signs"] = (-1.0) ** members
         return plain._replace(
             hubs=np.arange(8) % 2, partners=partners, shape=skews, **kinds, **slopes
         )
