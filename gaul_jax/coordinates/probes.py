@@ -50,11 +50,17 @@ def responses(x: np.ndarray, g: np.ndarray, some: np.ndarray, gradients_at: Grad
     """Among `some` coordinates, at a point toward a neck."""
     widths = 1 / spread(g[:, some])
     force = np.sum((g[:, some] * widths) ** 2, axis=1)
-    rows = np.tile(x[np.argsort(force)[int(_STIFF * len(x))]], (2 * _LEVERS, 1))
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(rows), len(some)))
-    rows[:, some] += _SLIGHT * widths * signs
-    changes = gradients_at(rows)[:, some] * widths / _SLIGHT
-    return Responses(signs, changes, spread(x[:, some]) / widths)
+    point, rng = x[np.argsort(force)[int(_STIFF * len(x))]], np.random.default_rng(0)
+
+    def nudged(widths: np.ndarray, count: int) -> Responses:
+        rows, signs = np.tile(point, (count, 1)), rng.choice([-1.0, 1.0], (count, len(some)))
+        rows[:, some] += _SLIGHT * widths * signs
+        changes = gradients_at(rows)[:, some] * widths / _SLIGHT
+        return Responses(signs, changes - changes.mean(axis=0), spread(x[:, some]) / widths)
+
+    # One that is far stiffer here than usual would seem to be all that the others are coupled to.
+    signs, changes, _ = nudged(widths, _LEVERS)
+    return nudged(widths / np.sqrt(np.fmax(-np.mean(signs * changes, axis=0), 1)), 2 * _LEVERS)
 
 
 def powers(
