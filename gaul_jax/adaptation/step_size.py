@@ -16,7 +16,7 @@ _ADJUSTED = Steering(target=0.86, gain=0.25, delay=8.0, is_searching=False)
 # step 0.8 times as long tripled the least ESS of long runs, and this aim gives about that step.
 _ROUGH_TARGET = 0.92
 _UNADJUSTED = Steering(target=0.7, gain=0.12, delay=8.0, is_searching=False)
-# Hubs then go √3 times as far, so that a few hundred steps see tails that a whole run meets once.
+# A few hundred steps then see tails that a whole run meets once. At 2, more runs stuck in a neck.
 _HEAT = 3.0
 _FIRST_STEP = 0.5  # times dim^−¼, which a unit Gaussian accepts even from its mode
 _SAFE_STEP = 1.05  # times dim^−⅙: 0.7 of a unit Gaussian's best step, with Metropolis

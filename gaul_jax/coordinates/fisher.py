@@ -23,7 +23,7 @@ _OUTLYING = 6.0  # a squared residual that counts half; larger ones count less a
 _DAMPING, _EASING, _BRAKING = 1e-4, 0.2, 20.0  # Marquardt's: at first, after a gain, after a loss
 _STEPS = 24  # at most; a mean that goes as 1/s takes many
 _JITTER = 1e-10  # keeps the equations solvable where a form has no effect
-_CONVERGED, _SETTLED = 4e-3, 0.01  # a gain that ends the fit: in all, and as a share of the loss
+_CONVERGED, _SETTLED = 1e-3, 0.002  # a gain that ends the fit: in all, and as a share of the loss
 _HUGE = 1e12  # a gradient or a residual, whose square must be finite in float32
 _FIRST_BEND = 0.3  # a slope on the chief hub; at zero, a curved mean would be a saddle point
 
@@ -126,10 +126,12 @@ def improve(
     weights, damping, some = weights.copy(), np.full(count, _DAMPING), np.arange(count)
     loss, linearise = evaluate(weights, some)
     slope, gram = linearise()
+    # Once at zero a slope stays there, so the prior spares one that most members have.
+    common = _LEAST_SLOPE**2 + columns.median(weights**2)
     for left in reversed(range(_STEPS)):
         old = weights[some]
         off = old if usual is None else _from_usual(old, usual[some, None])
-        prior = np.ones_like(old) if usual is None else _SPARSITY / (off**2 + _LEAST_SLOPE**2)
+        prior = np.ones_like(old) if usual is None else _SPARSITY / (off**2 + common)
         prior[:, :, 0] = _LEAST_SLOPE
         # By its own loss, a member that fits badly would be held where it is.
         ridge, system = prior * loss.mean() / _INDEPENDENT, gram[some].astype(float)

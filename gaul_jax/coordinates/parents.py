@@ -13,7 +13,7 @@ _MAX_SCALES = 4  # among them, so that means have room too
 _FOLLOWING = 0.06  # the least sum of squared correlations that makes a scale
 _OVER_CHANCE = 3.0  # and its least ratio to the usual coordinate's, which is chance
 _LEVER = 3.0  # the leverage that bears out a scale; a coordinate's own skew gives about 1
-_PARTNERS_LEVER = 1.0  # on the partners alone, to which its own skew adds nothing
+_PARTNERS_LEVER = 0.15  # on the partners alone, where a member has half of that at most
 _SHARED = 0.25  # of the coordinates; a partner of more is a hub, with which a fit is quicker
 _WITNESSES = 256  # members enough to show a hub, in time linear in dimension
 
@@ -61,7 +61,7 @@ def find(
 
     Its chief scale stays one. Its hubs stay hubs while there are partners, which hang on them too.
     """
-    x, g = x[:, free], g[:, free]
+    x, g, is_upper = x[:, free], g[:, free], before is not NOBODY
     chiefs, leverage = np.searchsorted(free, before.scales[:1]).tolist(), leverage_on(free)[free]
     # Leverage is nearly free of noise, but partners have some too, so it picks only the chief.
     if leverage.max() > _LEVER and len(chiefs) + 1 < len(free):
@@ -78,7 +78,7 @@ def find(
     swaying = swaying[~np.isin(swaying, local)].tolist()[: most - len(hubs)]
     scales, hubs = scales + [i for i in swaying if leverage[i] > _LEVER], hubs + swaying
     pairs = partners.by_stiffness(x, g, hubs)
-    pairs, roots = partners.by_coupling(pairs, hubs, lambda some: responses_of(free[some]))
+    pairs, roots = partners.by_coupling(pairs, hubs, lambda i: responses_of(free[i]), is_upper)
     shared = np.flatnonzero(np.bincount(pairs[pairs >= 0]) > _SHARED * len(free))
     hubs = [*hubs, *shared.tolist()][:most]
     pairs[np.isin(pairs, hubs)] = -1
@@ -92,4 +92,4 @@ def find(
             scales, hubs, members = [*scales, scale], [*hubs, scale], members[members != scale]
     members = members[np.argsort(pairs[members] >= 0, kind="stable")]
     own = np.where(pairs[members] < 0, -1, free[pairs[members]])
-    return Roles(free[scales], free[hubs], free[members], own, not found, before is not NOBODY)
+    return Roles(free[scales], free[hubs], free[members], own, not found, is_upper)

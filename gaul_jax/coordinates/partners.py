@@ -60,13 +60,17 @@ def _stems(seen: Responses, least: float) -> np.ndarray:
 
 
 def by_coupling(
-    pairs: np.ndarray, hubs: list[int], responses_of: Callable[[np.ndarray], Responses]
+    pairs: np.ndarray,
+    hubs: list[int],
+    responses_of: Callable[[np.ndarray], Responses],
+    is_upper: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """More pairs, such as a class and its school; and what the schools in turn have in common."""
     some = np.setdiff1d(np.arange(len(pairs)), hubs)
     if not 1 < len(some) <= _MAX_DIM:
         return pairs, some[:0]
-    pairs, stems = pairs.copy(), _stems(responses_of(some), _BOUND)
+    # Among parents, even a weak coupling may be a curved ridge that holds back all their members.
+    pairs, stems = pairs.copy(), _stems(responses_of(some), 0 if is_upper else _BOUND)
     # One leaf may be its stem's scale. Several are its members, whatever their stiffness follows.
     is_shared = (stems >= 0) & (np.bincount(stems[stems >= 0], minlength=len(some))[stems] > 1)
     sure = some[is_shared]

@@ -16,7 +16,7 @@ from gaul_jax.core.points import Points, straightened
 MAX_DIM = 16_384  # beyond it, a fit takes minutes
 _LEVELS = 3  # with parents: members, their partners and the means; a last has what is left
 _PIECES, _MIN_PIECE = 6, 8  # levels are cut into layers of dim/6 members, which wastes a third
-_COUPLED = 0.35  # of the gradients' variance, left to the pull of others; hierarchies have less
+_COUPLED = 0.25  # of the gradients' variance, left to the pull of others; hierarchies have less
 
 
 def assemble(levels: Sequence[Layer], axes: Rotation | None, dim: int) -> Coordinates:

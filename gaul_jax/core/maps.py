@@ -244,6 +244,8 @@ class Layer(NamedTuple):
     def forward(self, y: Any) -> Image:
         x, log_jacobians, derivatives = self.apply(y)
         ways = (functools.partial(way, x, derivatives) for way in (self.pull, self.push))
+        if isinstance(y, np.ndarray):  # or the order of the sum would depend on the rows' number
+            log_jacobians = np.ascontiguousarray(log_jacobians)
         return Image(x, log_jacobians.sum(axis=-1), *ways)
 
     def inverse(self, x: Any) -> Any:

@@ -88,6 +88,24 @@ def test_a_hierarchy_is_straight_far_below_the_points_that_were_seen():
     assert sorted(effects.scalings(mapping, hierarchy(200).position)[0]) == list(range(2, DIM))
 
 
+def test_the_mean_of_noisy_members_keeps_its_width_as_their_scale_vanishes():
+    """Each member is seen at 0 with unit noise, so the mean's variance is (1 + sd²) / members."""
+
+    def gradients(x):
+        g = hierarchy_gradients(x)
+        return np.column_stack([g[:, 0], g[:, 1] + x[:, 1], g[:, 2:] - x[:, 2:]])
+
+    def draws(log_sd):
+        z, variance = np.random.default_rng(1).normal(size=(400, DIM)), np.exp(2 * log_sd)
+        mean = z[:, 1:2] * np.sqrt((1 + variance) / (DIM - 2))
+        members = mean / (1 + variance) + z[:, 2:] * np.sqrt(variance / (1 + variance))
+        return np.hstack([log_sd + 0 * mean, mean, members])
+
+    mapping = fit(draws(np.random.default_rng(0).normal(0, 0.5, (400, 1))), gradients)
+    low, usual, high = (mapping.inverse(draws(log_sd))[:, 1].std() for log_sd in (-5.0, 0.0, 2.0))
+    np.testing.assert_allclose([low, high], usual, rtol=0.1)
+
+
 def test_probes_where_no_member_is_normal_do_not_spoil_the_fit():
     def gradients(x):
         return hierarchy_gradients(x) + (x[:, :1] > 3.5) * 2 * np.cos(x) * np.exp(-x[:, :1])
@@ -243,7 +261,9 @@ def nested(log_sd=None):
 def test_classes_are_paired_with_their_schools_and_the_mean_of_those_is_kept():
     x = nested()
     probe = functools.partial(probes.responses, x, nested_gradients(x))
-    pairs, roots = partners.by_coupling(np.full(52, -1), [0], lambda i: probe(i, nested_gradients))
+    pairs, roots = partners.by_coupling(
+        np.full(52, -1), [0], lambda i: probe(i, nested_gradients), False
+    )
     assert (pairs.tolist(), roots.tolist()) == ([-1] * 12 + (2 + SCHOOL).tolist(), [1])
 
 
