@@ -45,7 +45,7 @@ def _apart(seen: Responses, some: np.ndarray, held: np.ndarray) -> tuple[np.ndar
     return signs, own, changes - own * signs[:, some]
 
 
-def of(seen: Responses, some: np.ndarray, held: np.ndarray) -> Couplings:
+def _of(seen: Responses, some: np.ndarray, held: np.ndarray) -> Couplings:
     """For `some` coordinates, as if those `held` had not been nudged."""
     signs, own, rest = _apart(seen, some, held)
     # What two columns of signs share by chance has gone out of `rest` with the coordinate's own.
@@ -54,6 +54,11 @@ def of(seen: Responses, some: np.ndarray, held: np.ndarray) -> Couplings:
     best, total = np.argmax(along**2 / unshared, axis=0), np.sum(rest**2, axis=0)
     along, unshared = (a[best, np.arange(len(some))] for a in (along, unshared))
     return Couplings(best, np.nan_to_num(along**2 / unshared / total), along / unshared, own, total)
+
+
+def among(seen: Responses) -> Couplings:
+    everyone = np.arange(len(seen.sds))
+    return _of(seen, everyone, everyone[:0])
 
 
 def hubs(seen: Responses, most: int) -> np.ndarray:
@@ -67,6 +72,6 @@ def hubs(seen: Responses, most: int) -> np.ndarray:
         return everyone[:0]
     rough = np.sum(_apart(seen, everyone, everyone[:0])[2] ** 2, axis=0) * seen.sds**2
     order = np.argsort(-rough)[: (1 + _RIVALS) * most]
-    found = of(seen, order, order[:count])
+    found = _of(seen, order, order[:count])
     sway = (1 - found.share) * found.total * seen.sds[order] ** 2
     return order[:count][sway[:count] > _SWAY + _OVER_RIVALS * sway[count:].max()]

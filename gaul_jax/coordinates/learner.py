@@ -86,15 +86,17 @@ def is_interested(plan: Plan) -> Any:
 
 
 def observe(memory: Memory, chains: Chains, plan: Plan) -> Memory:
-    """Keep some of the window's points. In a map, they join those of the heated window."""
+    """Keep some of the window's points. They join the last one's, or the heated one's."""
     records = plan.window.records
     total = len(chains.positions) * records
     count = xp.minimum(total, _POINTS)
     some = xp.minimum(xp.arange(_POINTS) * (total / count), total - 1).astype(xp.int32)
     new = Points(*(each[some // records, some % records] for each in chains.records)), count
+    # Heated points that no fit has straightened may be of a chain that was lost, and mislead.
+    keeps_tails = (plan.settings.noncentring.depth > 0) & (memory.reached < _ROUGH)
 
     def kept(old: Any, new: Any) -> Any:
-        earlier = xp.where(plan.settings.noncentring.depth > 0, old[0], old[1])
+        earlier = xp.where(keeps_tails, old[0], old[1])
         pair = select(plan.stage == TAILS, (new, old[1]), (earlier, new))
         return xp.stack(pair).astype(old.dtype)
 

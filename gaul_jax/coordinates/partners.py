@@ -9,12 +9,13 @@ import numpy as np
 
 from gaul_jax.coordinates import couplings
 from gaul_jax.coordinates.columns import spread, stiffness, unit, without
-from gaul_jax.coordinates.couplings import Responses
+from gaul_jax.coordinates.couplings import Couplings, Responses
 
 _MAX_DIM = 2048  # both searches take time as the square
 _PARTNER, _PARTNER_SDS = 0.3, 5.0  # the least correlation, and in sds of those that are chance
 _NEIGHBOURS = 6  # on each side
 _SOLE = 0.8  # the share that makes a coupling the only one; chance gives up to 0.4
+_LOOSE = 1e-6  # a sum of squared couplings, over a squared stiffness, that is only rounding
 _BOUND = 0.3  # the least sum of strengths over a partner's members; less slows no chain
 
 
@@ -49,11 +50,9 @@ def in_arrays(pairs: np.ndarray) -> np.ndarray:
     return np.union1d(members, pairs[members])
 
 
-def _stems(seen: Responses, least: float) -> np.ndarray:
+def _stems(found: Couplings, least: float) -> np.ndarray:
     """For each leaf of the graph, the one coordinate that it is coupled to; for the rest, −1."""
-    index = np.arange(len(seen.sds))
-    found = couplings.of(seen, index, index[:0])
-    best, is_leaf = found.best, found.share > _SOLE
+    best, is_leaf, index = found.best, found.share > _SOLE, np.arange(len(found.best))
     is_leaf &= ~(is_leaf[best] & (best > index))  # of two that have only each other, the later
     is_leaf &= np.bincount(best, found.strength * is_leaf, len(best))[best] > least
     return np.where(is_leaf & ~is_leaf[best], best, -1)
@@ -69,8 +68,12 @@ def by_coupling(
     some = np.setdiff1d(np.arange(len(pairs)), hubs)
     if not 1 < len(some) <= _MAX_DIM:
         return pairs, some[:0]
+    pairs, found = pairs.copy(), couplings.among(responses_of(some))
+    # By chance, a stiffness may follow anything. But nothing pulls on these.
+    loose = some[found.total < _LOOSE * found.own**2]
+    pairs[np.isin(pairs, loose)] = pairs[loose] = -1
     # Among parents, even a weak coupling may be a curved ridge that holds back all their members.
-    pairs, stems = pairs.copy(), _stems(responses_of(some), 0 if is_upper else _BOUND)
+    stems = _stems(found, 0 if is_upper else _BOUND)
     # One leaf may be its stem's scale. Several are its members, whatever their stiffness follows.
     is_shared = (stems >= 0) & (np.bincount(stems[stems >= 0], minlength=len(some))[stems] > 1)
     sure = some[is_shared]
@@ -80,7 +83,7 @@ def by_coupling(
         return pairs, some[:0]
     pairs[some[is_new]] = some[stems[is_new]]
     rest = some[~is_new]
-    above = _stems(responses_of(rest), 0)[np.isin(rest, pairs[some[is_new]])]
+    above = _stems(couplings.among(responses_of(rest)), 0)[np.isin(rest, pairs[some[is_new]])]
     roots = rest[np.bincount(above[above >= 0], minlength=len(rest)) > 1]
     pairs[roots] = -1
     return pairs, roots

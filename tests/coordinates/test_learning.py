@@ -267,6 +267,13 @@ def test_classes_are_paired_with_their_schools_and_the_mean_of_those_is_kept():
     assert (pairs.tolist(), roots.tolist()) == ([-1] * 12 + (2 + SCHOOL).tolist(), [1])
 
 
+def test_a_pair_that_the_hessian_does_not_bear_out_is_dropped():
+    x, _, g = hierarchy(400)
+    chance = np.where(np.arange(DIM) == 5, 9, -1)
+    probe = functools.partial(probes.responses, x, g, gradients_at=hierarchy_gradients)
+    assert (partners.by_coupling(chance, [0, 1], probe, False)[0] < 0).all()
+
+
 def test_a_nested_hierarchy_is_straight_far_below_the_points_that_were_seen():
     mapping = fit(nested(), nested_gradients)
     usual, far = (mapping.inverse(nested(log_sd))[:, 12:] for log_sd in (None, -5.0))
