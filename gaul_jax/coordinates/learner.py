@@ -23,6 +23,8 @@ _GAUSSIAN_LAG = 1.5  # times dim^⅙
 # The ratio to that lag which is worth a fit. A map makes each step dearer, the more so the larger.
 _SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.1, 300, 6.0
 _GAIN = 0.1  # in `slowness`; a smaller one repays neither the new tuning nor the dearer steps
+# A first map must gain that for so many dimensions, up to the doubling of a step that it can cost.
+_DIMS_FOR_GAIN, _MAX_GAIN = 400, math.log(2)
 _ROUGH = 0.4  # a slowness that good maps stay under; one above it may have the wrong parents
 _WORSE = 3.0  # times the gradients that it took to forget; a lag is not known any closer
 _LAST_CHANGE = 0.6  # of the budget; the rest is for tuning in the final coordinates
@@ -145,7 +147,8 @@ def _choose(
         handicapped = current._replace(slowness=current.slowness + math.log(loss))
         best = min([handicapped, fastest, *fits], key=lambda rival: rival.slowness)
         return memory._replace(fastest_cost=np.inf) if best is fastest else memory, best
-    favoured = current._replace(slowness=current.slowness - (0 if has_map else _GAIN))
+    least = min(_GAIN * max(current.mapping.dim / _DIMS_FOR_GAIN, 1), _MAX_GAIN)
+    favoured = current._replace(slowness=current.slowness - (0 if has_map else least))
     best = min([favoured, *fits], key=lambda rival: rival.slowness)
     if best is not favoured and not is_heated:
         memory = memory._replace(fastest=current.mapping, fastest_cost=mixing.cost)

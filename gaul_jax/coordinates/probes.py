@@ -26,7 +26,7 @@ _TWINS, _SLIGHT = 12, 0.005  # points for `powers`; a nudge, in widths, under wh
 _ALIKE = 0.98  # a squared correlation, which is 1 for a product; chance does not reach it
 _STIFF = 0.9  # a quantile of the gradient's size: in a neck, and no outlier
 _LEAST_RATIO = 0.1  # a round widens a member threefold at most, since neighbours blur its curvature
-_DESCENTS, _IN_PLACE = 16, 2.0  # steps at most; a mean squared force, twice that of true draws
+_DESCENTS, _IN_PLACE = 16, 2.0  # steps at most; a squared force, over that of the true draw
 _PLAUSIBLE = 6.0  # the fall in log-density to a point that a long run still meets
 
 
@@ -115,7 +115,7 @@ def _redrawn(
         left = force + noise[some]
         length *= np.sum(pull**2, axis=1) / np.sum(pull * (pull - left), axis=1)
         # Not by what is left: where the sd is still too small, the tilt would lead far out.
-        goes_on = (np.mean(force**2, axis=1) > _IN_PLACE) & (length > 0)
+        goes_on = (np.sum(force**2 - _IN_PLACE * noise[some] ** 2, axis=1) > 0) & (length > 0)
         some, pull, length = some[goes_on], left[goes_on], length[goes_on]
         if not len(some):
             break
