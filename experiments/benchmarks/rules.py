@@ -43,6 +43,7 @@ RULES: dict[str, Any] = {
     "adaptation.step_size._SEARCH_ANGLE": 0.2,
     "adaptation.step_size._MAX_SHORTENING": 1.0,
     "adaptation.step_size._ROUGH_TARGET": 0.86,
+    "adaptation.step_size._HEAT": 1.0,
     "adaptation.friction.SEARCH_FRICTION": 0.65,
     "adaptation.friction._MAX_SPREAD": 1.0,
     "adaptation.friction._MAX_WIDTH": 1.0,
