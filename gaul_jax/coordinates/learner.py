@@ -23,7 +23,7 @@ _GAUSSIAN_LAG = 1.5  # times dim^⅙
 # The ratio to that lag which is worth a fit. A map makes each step dearer, the more so the larger.
 _SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.1, 300, 6.0
 _GAIN = 0.1  # in `slowness`; a smaller one repays neither the new tuning nor the dearer steps
-# A first map must gain that for so many dimensions, up to the doubling of a step that it can cost.
+# That is for so many dimensions. In more, a fit takes seconds and a map can double a step's time.
 _DIMS_FOR_GAIN, _MAX_GAIN = 400, math.log(2)
 _ROUGH = 0.4  # a slowness that good maps stay under; one above it may have the wrong parents
 _WORSE = 3.0  # times the gradients that it took to forget; a lag is not known any closer
@@ -130,7 +130,8 @@ def _choose(
 ) -> tuple[Memory, _Rival]:
     is_heated, has_map = plan.stage == TAILS, current.mapping.depth > 0
     loss = 0 if is_heated else mixing.cost / memory.fastest_cost  # heated chains are always slow
-    has_room = current.slowness > memory.reached + _GAIN if has_map else _is_slow(then, mixing)
+    least = min(_GAIN * max(current.mapping.dim / _DIMS_FOR_GAIN, 1), _MAX_GAIN)
+    has_room = current.slowness > memory.reached + least if has_map else _is_slow(then, mixing)
     is_fitting = has_room and memory.fits < _MAX_FITS
     if not (is_fitting or loss > _WORSE):
         return memory, current
@@ -147,7 +148,6 @@ def _choose(
         handicapped = current._replace(slowness=current.slowness + math.log(loss))
         best = min([handicapped, fastest, *fits], key=lambda rival: rival.slowness)
         return memory._replace(fastest_cost=np.inf) if best is fastest else memory, best
-    least = min(_GAIN * max(current.mapping.dim / _DIMS_FOR_GAIN, 1), _MAX_GAIN)
     favoured = current._replace(slowness=current.slowness - (0 if has_map else least))
     best = min([favoured, *fits], key=lambda rival: rival.slowness)
     if best is not favoured and not is_heated:

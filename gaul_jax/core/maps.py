@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from gaul_jax.core.vectors import add, put, take, times, times_transposed
+
 FORMS = 5  # the linear functions of its parents that a member has: a, b and three means
 _MAX_LOG_PRECISION = 80.0  # its exponential is finite in float32
 _NEWTON_STEPS = 20  # each halves a distant start, so these reach from 10⁸ widths
@@ -39,45 +41,6 @@ class Image(NamedTuple):
             lambda g: self.pull(outer.pull(g)),
             lambda g: outer.push(self.push(g)),
         )
-
-
-def times(vector: Any, matrix: Any) -> Any:
-    if isinstance(vector, np.ndarray):  # row by row, or rounding would depend on their number
-        return (vector[..., None, :] @ matrix)[..., 0, :]
-    return jnp.matmul(vector, matrix, precision="highest")
-
-
-def _times_transposed(vector: Any, matrix: Any) -> Any:
-    if isinstance(vector, np.ndarray):
-        return times(vector, matrix.T)
-    # Fused with its inputs, the product would not be vectorised.
-    vector, matrix = lax.optimization_barrier((vector, matrix))
-    return jnp.einsum("rc,...c->...r", matrix, vector, precision="highest")
-
-
-def _at(vector: Array, indices: Array, action: str, *values: Array) -> Array:
-    options = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    return getattr(vector.at[..., indices], action)(*values, **options)
-
-
-def _take(vector: Any, indices: Any) -> Any:
-    return vector[..., indices] if isinstance(vector, np.ndarray) else _at(vector, indices, "get")
-
-
-def _set(vector: Any, indices: Any, values: Any) -> Any:
-    if not isinstance(vector, np.ndarray):
-        return _at(vector, indices, "set", values)
-    vector = vector.copy()
-    vector[..., indices] = values
-    return vector
-
-
-def _add(vector: Any, indices: Any, values: Any) -> Any:
-    if not isinstance(vector, np.ndarray):
-        return _at(vector, indices, "add", values)
-    vector = vector.copy()
-    np.add.at(vector.T, indices, values.T)
-    return vector
 
 
 class ChainRule(NamedTuple):
@@ -189,7 +152,7 @@ class Layer(NamedTuple):
 
     def parent_features(self, y: Any) -> tuple[Any, Any, Any, Any]:
         """The hubs' features and their derivatives; and the same for the partners."""
-        xp, parents = y.__array_namespace__(), _take(y, self.parents)
+        xp, parents = y.__array_namespace__(), take(y, self.parents)
         features, slopes = self.features(parents[..., : len(self.hubs)])
         factor = xp.exp(xp.sum(features * self.powers, axis=-1, keepdims=True))
         return features, slopes, factor * parents[..., len(self.hubs) :], factor
@@ -213,9 +176,9 @@ class Layer(NamedTuple):
     def apply(self, y: Any) -> tuple[Any, Any, _Derivatives]:
         """x, each member's log-Jacobian, and the derivatives of both."""
         xp, (mean, scale, chain_rule) = y.__array_namespace__(), self.conditional(y)
-        u, slope, bend = skewed(_take(y, self.members), self.shape)
+        u, slope, bend = skewed(take(y, self.members), self.shape)
         found = _Derivatives(scale * slope, bend, scale * u, chain_rule)
-        x = _set(y, self.members, mean + found.by_log_scale)
+        x = put(y, self.members, mean + found.by_log_scale)
         return x, xp.where(self.is_counted, xp.log(found.by_y), 0), found
 
     def _on_parents(self, y: Any, derivatives: _Derivatives, by_member: Any) -> Any:
@@ -223,7 +186,7 @@ class Layer(NamedTuple):
         by_member = xp.where(self.is_counted, by_member, 0)
         by_log_scale = by_member * derivatives.by_log_scale + self.is_counted
         each = derivatives.chain_rule(by_member, by_log_scale)
-        by_hub = _times_transposed(
+        by_hub = times_transposed(
             xp.concatenate(each, axis=-1), self.hub_slopes.reshape(len(self.hubs), -1)
         )
         by_partner = sum(by_form * self.partner_slopes[i] for i, by_form in enumerate(each))
@@ -231,15 +194,13 @@ class Layer(NamedTuple):
         return xp.concatenate([by_hub * slopes, by_partner * factor], axis=-1)
 
     def pull(self, x: Any, derivatives: _Derivatives, g: Any) -> Any:
-        own = _take(g, self.members)
-        g = _set(g, self.members, own * derivatives.by_y + derivatives.bend)
-        return _add(g, self.parents, self._on_parents(x, derivatives, own))
+        own = take(g, self.members)
+        g = put(g, self.members, own * derivatives.by_y + derivatives.bend)
+        return add(g, self.parents, self._on_parents(x, derivatives, own))
 
     def push(self, x: Any, derivatives: _Derivatives, g: Any) -> Any:
-        own = (_take(g, self.members) - derivatives.bend) / derivatives.by_y
-        return _add(
-            _set(g, self.members, own), self.parents, -self._on_parents(x, derivatives, own)
-        )
+        own = (take(g, self.members) - derivatives.bend) / derivatives.by_y
+        return add(put(g, self.members, own), self.parents, -self._on_parents(x, derivatives, own))
 
     def forward(self, y: Any) -> Image:
         x, log_jacobians, derivatives = self.apply(y)
@@ -250,7 +211,7 @@ class Layer(NamedTuple):
 
     def inverse(self, x: Any) -> Any:
         mean, scale, _ = self.conditional(x)
-        return _set(x, self.members, unskewed((_take(x, self.members) - mean) / scale, self.shape))
+        return put(x, self.members, unskewed((take(x, self.members) - mean) / scale, self.shape))
 
 
 class Rotation(NamedTuple):
@@ -266,7 +227,7 @@ class Rotation(NamedTuple):
         return lax.cond(self.is_used, product, lambda same, _: same, vector, matrix)
 
     def forward(self, y: Any) -> Image:
-        ways = (functools.partial(self._apply, _times_transposed, matrix) for matrix in self[1:])
+        ways = (functools.partial(self._apply, times_transposed, matrix) for matrix in self[1:])
         return Image(self._apply(times, self.axes, y), 0, *ways)
 
     def inverse(self, x: Any) -> Any:
@@ -357,5 +318,5 @@ def _row(stacked: Any, index: Array) -> Any:
 
 
 def _with_row(stacked: Any, index: Array, row: Any) -> Any:
-    put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-    return jax.tree.map(lambda array, new: put(array, new, index, 0), stacked, row)
+    write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda array, new: write(array, new, index, 0), stacked, row)

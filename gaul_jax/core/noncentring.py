@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 from jax import Array
 from jaxtyping import Float
 
-from gaul_jax.core.maps import Image, times
+from gaul_jax.core.maps import Image
+from gaul_jax.core.vectors import times
 
 
 class Noncentring(NamedTuple):

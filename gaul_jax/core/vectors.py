@@ -1,0 +1,46 @@
+"""Products and indexing on the last axis, in the way that suits NumPy or XLA."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def times(vector: Any, matrix: Any) -> Any:
+    if isinstance(vector, np.ndarray):  # row by row, or rounding would depend on their number
+        return (vector[..., None, :] @ matrix)[..., 0, :]
+    return jnp.matmul(vector, matrix, precision="highest")
+
+
+def times_transposed(vector: Any, matrix: Any) -> Any:
+    if isinstance(vector, np.ndarray):
+        return times(vector, matrix.T)
+    # Fused with its inputs, the product would not be vectorised.
+    vector, matrix = lax.optimization_barrier((vector, matrix))
+    return jnp.einsum("rc,...c->...r", matrix, vector, precision="highest")
+
+
+def _at(vector: Array, indices: Array, action: str, *values: Array) -> Array:
+    options = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    return getattr(vector.at[..., indices], action)(*values, **options)
+
+
+def take(vector: Any, indices: Any) -> Any:
+    return vector[..., indices] if isinstance(vector, np.ndarray) else _at(vector, indices, "get")
+
+
+def put(vector: Any, indices: Any, values: Any) -> Any:
+    if not isinstance(vector, np.ndarray):
+        return _at(vector, indices, "set", values)
+    vector = vector.copy()
+    vector[..., indices] = values
+    return vector
+
+
+def add(vector: Any, indices: Any, values: Any) -> Any:
+    if not isinstance(vector, np.ndarray):
+        return _at(vector, indices, "add", values)
+    vector = vector.copy()
+    np.add.at(vector.T, indices, values.T)
+    return vector
