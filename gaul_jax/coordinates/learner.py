@@ -131,7 +131,8 @@ def _choose(
     is_heated, has_map = plan.stage == TAILS, current.mapping.depth > 0
     loss = 0 if is_heated else mixing.cost / memory.fastest_cost  # heated chains are always slow
     least = min(_GAIN * max(current.mapping.dim / _DIMS_FOR_GAIN, 1), _MAX_GAIN)
-    has_room = current.slowness > memory.reached + least if has_map else _is_slow(then, mixing)
+    bar = memory.reached if memory.reached < _ROUGH else 0.0  # a rough fit may be of stray points
+    has_room = current.slowness > bar + least if has_map else _is_slow(then, mixing)
     is_fitting = has_room and memory.fits < _MAX_FITS
     if not (is_fitting or loss > _WORSE):
         return memory, current
@@ -141,7 +142,7 @@ def _choose(
         with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
             fits = [_Rival.of(*found) for found in stack.candidates(points, *how)]
         # A first map sets no bar, as its points are of chains that mixed slowly.
-        reached = min(_ROUGH, *(each.slowness for each in [current, *fits])) if has_map else 0.0
+        reached = min(each.slowness for each in [current, *fits]) if has_map else 0.0
         memory = memory._replace(fits=memory.fits + 1, due=_SPACING * memory.spent, reached=reached)
     if loss > _WORSE:
         fastest = _Rival.of(memory.fastest, straightened(memory.fastest, points))

@@ -345,6 +345,17 @@ def test_a_map_that_leaves_nothing_to_gain_is_not_fitted_again():
     assert run.memory.fits == 1
 
 
+@pytest.mark.parametrize(("reached", "fits"), [(0.39, 1), (0.41, 2)])
+def test_a_rough_fit_sets_no_bar_for_the_next(monkeypatch, reached, fits):
+    run = Warmup()
+    run.show(20)
+    run.show(20)
+    run.memory = run.memory._replace(reached=reached)
+    monkeypatch.setattr(learner, "slowness", lambda _: 0.45)
+    run.show(20)
+    assert run.memory.fits == fits
+
+
 def test_the_heated_window_is_fitted_at_once_and_then_remembered(monkeypatch):
     monkeypatch.setattr(learner, "_GAIN", -1)  # there is always room
     run = Warmup()
