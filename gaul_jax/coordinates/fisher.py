@@ -17,7 +17,7 @@ from gaul_jax.coordinates import columns
 from gaul_jax.core.maps import FORMS, conditional
 
 _INDEPENDENT = 100  # the points that a fit's are taken to be worth, against the prior on slopes
-_SPARSITY, _LEAST_SLOPE = 4.0, 0.03  # a slope must gain this much in χ² to stay; under this it is 0
+_LEAST_SLOPE = 0.03  # a smaller one is as good as 0
 _NEAR = 0.7  # of a usual slope, from which a fitted one is drawn to that and not to 0
 _OUTLYING = 6.0  # a squared residual that counts half; larger ones count less and less
 _DAMPING, _EASING, _BRAKING = 1e-4, 0.2, 20.0  # Marquardt's: at first, after a gain, after a loss
@@ -85,12 +85,13 @@ def improve(
     signs: np.ndarray,
     worth: np.ndarray,
     usual: np.ndarray | None,
+    sparsity: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Better weights, and each member's loss.
 
-    With a `usual` slope for each member and feature, the prior is sparse. Slopes that do little are
-    then driven out, as they would mislead beyond the points. `worth` is a factor on each point's
-    squared residuals.
+    With a `usual` slope for each member and feature, the prior is sparse. Slopes that gain less
+    than `sparsity` in χ² are then driven out, as they would mislead beyond the points. `worth` is a
+    factor on each point's squared residuals.
     """
     # The steps need no more precision, and NumPy's exp and log are vectorised only in float32.
     x, g, z, signs, worth = (
@@ -131,7 +132,7 @@ def improve(
     for left in reversed(range(_STEPS)):
         old = weights[some]
         off = old if usual is None else _from_usual(old, usual[some, None])
-        prior = np.ones_like(old) if usual is None else _SPARSITY / (off**2 + common)
+        prior = np.ones_like(old) if usual is None else sparsity / (off**2 + common)
         prior[:, :, 0] = _LEAST_SLOPE
         # By its own loss, a member that fits badly would be held where it is.
         ridge, system = prior * loss.mean() / _INDEPENDENT, gram[some].astype(float)

@@ -16,6 +16,9 @@ _JUST_ACROSS = 0.1  # of a scale's value; mirrored in full, a log-scale could ov
 # A probe that is this many sds out along the scales counts half. Where the forms are not exact,
 # those far beyond it would set the slopes, at the cost of the bulk.
 _FAR = 8.0
+# The χ² that a slope must gain. An upper layer asks for less: its members pull on one another, and
+# the residual that this leaves would pass for noise, and hide the slopes that rule in a neck.
+_SPARSITY, _UPPER_SPARSITY = 4.0, 0.5
 _EXACT = 1e-3  # a squared residual so small that a smaller one says no more for its point
 
 
@@ -60,6 +63,7 @@ class _Family(NamedTuple):
     degrees: np.ndarray  # of the hubs; a squared one is there twice
     centre: np.ndarray  # of each coordinate, or of a hub's feature
     unit: np.ndarray
+    sparsity: float
 
     def improved(
         self, weights: np.ndarray | None, known: np.ndarray, visited: int, tried: int
@@ -90,7 +94,7 @@ class _Family(NamedTuple):
                 if tried > visited:
                     worth[visited:tried] *= _worth(fisher.misfit(old, *data)[:tried], visited)
                 found[place], losses[some] = fisher.improve(
-                    old, *data, worth, None if weights is None else usual
+                    old, *data, worth, None if weights is None else usual, self.sparsity
                 )
         return found, losses
 
@@ -163,10 +167,10 @@ def _fit(
     each = np.resize(np.arange(len(roles.hubs)), len(degrees))
     hubs = roles.hubs[each], is_scale[each], is_logged[each]
     # Given all else, precisions add. Variances add only once an earlier layer is integrated out.
-    signs = [1.0, -1.0] if roles.is_upper else [1.0]
+    signs, sparsity = ([1.0, -1.0], _UPPER_SPARSITY) if roles.is_upper else ([1.0], _SPARSITY)
     who = (np.repeat(each, len(signs)) for each in (roles.members, roles.partners))
     family = _Family(
-        next(who), next(who), np.tile(signs, len(roles.members)), *hubs, degrees, *units
+        next(who), next(who), np.tile(signs, len(roles.members)), *hubs, degrees, *units, sparsity
     )
     known = np.stack([x, g])
     weights, losses = family.improved(None, known, len(x), 0)
