@@ -19,6 +19,9 @@ Gradients: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of rows; NaN outsid
 # in a member's log-precision, or to this many of their sds. Along the partners, to this many sds.
 REACHES = ((4.0, 5.0, 3.0), (10.0, 12.0, 6.0), (20.0, 30.0, 10.0))
 _MEAN_REACH = 4.0  # sds; in a neck, a small error in the slope on a mean is many widths
+# Times as far along a raw sd. Steps are linear in it, so any that nears its bound may land at a
+# millionth of its usual value, and would diverge where the fit ends.
+_RAW_REACH = 1.5
 _COUNT = 28  # in a round: about one for each weight of a member
 _TAIL_COUNT, _TAIL_REACH = 64, 8.0  # for a scale's own tail; and in sds
 _LEVERS, _NUDGE = 24, 0.2  # pairs of points for `leverage`, and how far out, in widths
@@ -134,6 +137,7 @@ def of_members(
     sds = spread(features(x[:, hubs], is_logged))
     steepest = np.quantile(np.abs(layer.hub_slopes[:count, :2]).max(axis=1), 0.9, axis=1)
     distance = np.where(is_scale, np.minimum(change / steepest, scale_sds * sds), _MEAN_REACH * sds)
+    distance *= np.where(is_logged, _RAW_REACH, 1)
     far = layer.centres[:count] + distance * rng.uniform(-1, 1, (_COUNT, count))
     y[:, hubs] = np.where(is_logged, np.sign(y[:, hubs]) * np.exp(far), far)
     # In rows of their own: moved with the hubs, partners reach where no fit holds.
