@@ -73,6 +73,11 @@ class Memory(NamedTuple):
     spent: Any  # gradients, in the windows that it has seen
     due: Any  # those before which there is no other fit
 
+    @property
+    def is_explained(self) -> Any:
+        """Whether the last fit left its points close to normal."""
+        return self.reached < _ROUGH
+
 
 def blank(state: Any, plan: Plan) -> Memory:
     dim, dtype = state.position.shape[1], state.position.dtype
@@ -95,7 +100,7 @@ def observe(memory: Memory, chains: Chains, plan: Plan) -> Memory:
     some = xp.minimum(xp.arange(_POINTS) * (total / count), total - 1).astype(xp.int32)
     new = Points(*(each[some // records, some % records] for each in chains.records)), count
     # Heated points that no fit has straightened may be of a chain that was lost, and mislead.
-    keeps_tails = (plan.settings.noncentring.depth > 0) & (memory.reached < _ROUGH)
+    keeps_tails = (plan.settings.noncentring.depth > 0) & memory.is_explained
 
     def kept(old: Any, new: Any) -> Any:
         earlier = xp.where(keeps_tails, old[0], old[1])
@@ -131,7 +136,7 @@ def _choose(
     is_heated, has_map = plan.stage == TAILS, current.mapping.depth > 0
     loss = 0 if is_heated else mixing.cost / memory.fastest_cost  # heated chains are always slow
     least = min(_GAIN * max(current.mapping.dim / _DIMS_FOR_GAIN, 1), _MAX_GAIN)
-    bar = memory.reached if memory.reached < _ROUGH else 0.0  # a rough fit may be of stray points
+    bar = memory.reached if memory.is_explained else 0.0  # a rough fit may be of stray points
     has_room = current.slowness > bar + least if has_map else _is_slow(then, mixing)
     is_fitting = has_room and memory.fits < _MAX_FITS
     if not (is_fitting or loss > _WORSE):
