@@ -34,7 +34,9 @@ def negligible(plan: Plan, seen: Review) -> Bool[Array, " chain"]:
     """In a mode both lower and lighter than the best. A low, wide one stays, and shows in R-hat."""
     mass, margin = seen.level + seen.log_volume, _NEGLIGIBLE + _MASS_NOISE * seen.dim**0.5
     best_level = xp.max(xp.where(mass == xp.max(mass), seen.level, -xp.inf))
-    had_its_chance = xp.where(plan.stage == SEARCH, windows.search_is_over(plan), seen.is_at_rest)
+    # One that still climbs may be on its way to a better mode, but it spoils every window.
+    has_had_time = seen.is_at_rest | windows.has_outlasted_any_search(plan, seen)
+    had_its_chance = xp.where(plan.stage == SEARCH, windows.search_is_over(plan), has_had_time)
     is_far_below = (mass < xp.max(mass) - margin) & (seen.level < best_level - margin)
     return is_far_below & had_its_chance & plan.may_restart
 

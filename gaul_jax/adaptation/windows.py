@@ -67,10 +67,18 @@ def _next(plan: Plan, wanted: Any, chains: int, dim: int) -> Plan:
     return plan._replace(window=Window(plan.window.end, length, stride))
 
 
-def _sized(plan: Plan, size: tuple[int, int, float], chains: int, dim: int) -> Plan:
+def _length(size: tuple[int, int, float], chains: int, dim: int) -> int:
     steps, points, per_dim = size
     points = max(points, math.ceil(per_dim * min(dim, MAX_DENSE_DIM)))
-    return _next(plan, max(steps, -(-points // max(chains, 2))), chains, dim)
+    return max(steps, -(-points // max(chains, 2)))
+
+
+def _sized(plan: Plan, size: tuple[int, int, float], chains: int, dim: int) -> Plan:
+    return _next(plan, _length(size, chains, dim), chains, dim)
+
+
+def has_outlasted_any_search(plan: Plan, seen: Review) -> Array:
+    return plan.window.end >= MAX_SEARCH_WINDOWS * _length(_SEARCH_SIZE, seen.chains, seen.dim)
 
 
 def first(plan: Plan, chains: int, dim: int) -> Plan:
