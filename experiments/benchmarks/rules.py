@@ -56,6 +56,8 @@ RULES: dict[str, Any] = {
     "adaptation.windows._MORE_POINTS": 0,
     "adaptation.windows._STRAIGHTENED_THINNING": (1.2, 1.2),
     "coordinates.learner._MAX_FITS": 0,
+    "coordinates.learner._LOST": NEVER,
+    "coordinates.parents._LONG_TAIL": NEVER,
     "coordinates.probes.REACHES": (),
     "coordinates.probes._DESCENTS": 1,
     "coordinates.probes._PLAUSIBLE": 0.0,

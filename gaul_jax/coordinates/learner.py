@@ -26,9 +26,11 @@ _GAIN = 0.1  # in `slowness`; a smaller one repays neither the new tuning nor th
 # That is for so many dimensions. In more, a fit takes seconds and a map can double a step's time.
 _DIMS_FOR_GAIN, _MAX_GAIN = 400, math.log(2)
 _ROUGH = 0.4  # a slowness that good maps stay under; one above it may have the wrong parents
+_LOST = 1.0  # one of chains that are on their way to the bulk, or have left their map behind
 _WORSE = 3.0  # times the gradients that it took to forget; a lag is not known any closer
 _LAST_CHANGE = 0.6  # of the budget; the rest is for tuning in the final coordinates
-_MAX_FITS, _SPACING = 5, 3.0  # each waits for that many times the gradients of the last
+_SPACING = 3.0  # a fit waits for that many times the gradients of the last
+_MAX_FITS = 8  # chains that come down a long valley use about five before they reach the bulk
 
 
 def _diagonal_metric(points: Points) -> Any:
@@ -55,10 +57,13 @@ def slowness(points: Points) -> float:
     return float(np.nan_to_num(np.log1p(misfit.max()) / 2 + np.log1p(misfit.mean()), nan=np.inf))
 
 
+def _lag_over_a_gaussians(then: Plan) -> Any:
+    return then.lag / (_GAUSSIAN_LAG * then.settings.noncentring.dim ** (1 / 6))
+
+
 def _is_slow(then: Plan, mixing: Mixing) -> Any:
-    dim = then.settings.noncentring.dim
-    ratio = min(_SLOW + dim / _DIMS_FOR_ONE_MORE, _VERY_SLOW)
-    return mixing.is_curved & (then.lag > ratio * _GAUSSIAN_LAG * dim ** (1 / 6))
+    ratio = min(_SLOW + then.settings.noncentring.dim / _DIMS_FOR_ONE_MORE, _VERY_SLOW)
+    return mixing.is_curved & (_lag_over_a_gaussians(then) > ratio)
 
 
 class Memory(NamedTuple):
@@ -114,9 +119,12 @@ def observe(memory: Memory, chains: Chains, plan: Plan) -> Memory:
 
 def is_due(memory: Memory, plan: Plan, then: Plan, mixing: Mixing) -> Any:
     """Whether `revise` could change anything. `then` is the plan that follows if it does not."""
-    has_tried = (plan.settings.noncentring.depth > 0) | xp.isfinite(memory.fastest_cost)
+    has_map = plan.settings.noncentring.depth > 0
+    has_tried = has_map | xp.isfinite(memory.fastest_cost)
     has_cause = has_tried | (_is_slow(then, mixing) & (memory.fits < _MAX_FITS))
     is_time = (memory.spent >= memory.due) | (then.stage == DONE) | (plan.stage == TAILS)
+    # Chains that have left the region where their map holds crawl, and waiting only costs steps.
+    is_time |= has_map & (_lag_over_a_gaussians(then) > _VERY_SLOW)
     return has_cause & is_time & (xp.sum(memory.counts) >= _MIN_POINTS)
 
 
@@ -168,6 +176,7 @@ def revise(
     old, dtype = plan.settings.noncentring, chains.positions.dtype
     is_used = np.arange(_POINTS) < memory.counts[:, None]
     current = _Rival.of(old, Points(*(a[is_used].astype(float) for a in memory.points)))
+    was_lost = plan.stage != TAILS and max(memory.reached, current.slowness) > _LOST
     memory, best = _choose(memory, current, gradients_at, plan, then, mixing)
     if best.mapping is old:
         return memory, None
@@ -180,6 +189,8 @@ def revise(
     chains = chains._replace(state=state, positions=y, logdensities=levels, gradients=gradients)
     first = _diagonal_metric(chains.first(plan.window.records).records)
     plan = plan.with_settings(noncentring=mapping, inverse_mass_matrix=first)
+    if was_lost and memory.reached < _LOST and memory.fits < _MAX_FITS:
+        plan = plan._replace(has_been_heated=False)  # no tail of the bulk has been seen yet
     plan = warmup.typed(plan._replace(stage=RESHAPED), dtype)
     points = jax.tree.map(np.zeros_like, memory.points)
     for rows, new in zip(points, best.points, strict=True):

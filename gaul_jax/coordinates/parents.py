@@ -14,6 +14,10 @@ _FOLLOWING = 0.06  # the least sum of squared correlations that makes a scale
 _OVER_CHANCE = 3.0  # and its least ratio to the usual coordinate's, which is chance
 _LEVER = 3.0  # the leverage that bears out a scale; a coordinate's own skew gives about 1
 _PARTNERS_LEVER = 0.15  # on the partners alone, where a member has half of that at most
+_LONG_TAIL = 0.8  # a skewness; the log of a half-normal has 1.5
+# The chiefs' leverage on one hub, above which its tail is their doing: a mean's is 0.4 or more.
+_OWN_TAIL = 0.3
+_OWN_LEVER = 0.5  # half of what a log-scale has from its own skew
 _SHARED = 0.25  # of the coordinates; a partner of more is a hub, with which a fit is quicker
 _WITNESSES = 256  # members enough to show a hub, in time linear in dimension
 
@@ -49,6 +53,22 @@ def _scales(x: np.ndarray, g: np.ndarray, known: list[int], weight: np.ndarray) 
     return found
 
 
+def _with_long_tails(
+    x: np.ndarray, chiefs: list[int], hubs: np.ndarray, leverage_on: Callable[[int], np.ndarray]
+) -> list[int]:
+    """Add to `chiefs` the `hubs` with a long tail of their own, which no parent would make normal.
+
+    If that leaves no member, the shortest tail hangs on the others.
+    """
+    skewness = np.sqrt(len(x)) * np.abs(np.sum(unit(x) ** 3, axis=0))
+    long = [i for i in hubs[np.argsort(-skewness[hubs])].tolist() if skewness[i] > _LONG_TAIL]
+    own = [i for i in long if i not in chiefs and leverage_on(i)[chiefs].max() < _OWN_TAIL]
+    found = [*chiefs, *own][:_MAX_SCALES]
+    if len(found) == x.shape[1]:
+        found.remove(int(np.argmin(skewness)))
+    return found
+
+
 def find(
     x: np.ndarray,
     g: np.ndarray,
@@ -59,18 +79,22 @@ def find(
 ) -> Roles:
     """Among two or more `free` coordinates, which are the parents of the layer `before`.
 
-    Its chief scale stays one. Its hubs stay hubs while there are partners, which hang on them too.
+    Its hubs stay hubs while there are partners, which hang on them too.
     """
     x, g, is_upper = x[:, free], g[:, free], before is not NOBODY
     chiefs, leverage = np.searchsorted(free, before.scales[:1]).tolist(), leverage_on(free)[free]
     # Leverage is nearly free of noise, but partners have some too, so it picks only the chief.
     if leverage.max() > _LEVER and len(chiefs) + 1 < len(free):
         chiefs = list(dict.fromkeys([*chiefs, int(np.argmax(leverage))]))
+    earlier = np.searchsorted(free, before.hubs)
+    # Among partners or many hubs, a mean's tail may be the doing of a scale that was not found.
+    rivals = earlier if len(free) <= _MAX_SCALES else earlier[leverage[earlier] > _OWN_LEVER]
+    chiefs = _with_long_tails(x, chiefs, rivals, lambda i: leverage_on(free[[i]])[free])
     weight = np.minimum(leverage / _LEVER, 1)
     weight[local := partners.in_arrays(partners.by_stiffness(x, g, chiefs))] = 0
     found = _scales(x, g, chiefs, weight)
     scales = found or [int(np.argmax(np.sum(pull(x, g) ** 2, axis=0)))]
-    known = list(dict.fromkeys([*scales, *np.searchsorted(free, before.hubs).tolist()]))
+    known = list(dict.fromkeys([*scales, *earlier.tolist()]))
     most = MAX_HUBS if found else MAX_HUBS - 1  # a square takes a hub's place
     hubs = known[:most] if len(known) < len(free) else scales
     rest = np.setdiff1d(np.arange(len(free)), hubs)

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from gaul_jax.adaptation.chains import Window
 from gaul_jax.adaptation.plan import SETTLE, TAILS
@@ -78,6 +79,36 @@ def test_the_mean_is_found_from_chains_that_have_hardly_moved():
     x = 0.2 * hierarchy(30).position
     x[:, 1] *= 3
     assert sorted(find_roles(x, hierarchy_gradients).hubs) == [0, 1]
+
+
+def upper_roles(x, gradients_at):
+    """Of an earlier layer's hubs, of which the first was its only scale."""
+    hubs = np.arange(x.shape[1])
+    before = parents.Roles(hubs[:1], hubs, hubs[:0], hubs[:0])
+    return stack.find_roles(x, gradients_at(x), hubs, before, gradients_at)
+
+
+@pytest.mark.parametrize("dim", [2, 6])
+def test_a_hub_with_a_long_tail_of_its_own_stays_a_parent(dim):
+    def gradients(x):
+        return np.where(np.arange(dim) == 1, 1 - np.exp(2 * x), -x)
+
+    x = np.random.default_rng(0).normal(size=(400, dim))
+    x[:, 1] = np.log(np.abs(x[:, 1]))
+    roles = upper_roles(x, gradients)
+    assert 1 in roles.scales
+    assert (0 in roles.members) == (dim == 2)
+
+
+def test_a_mean_whose_tail_comes_from_its_scale_hangs_on_that():
+    def gradients(x):
+        z = x[:, 1] / np.exp(x[:, 0])
+        return np.column_stack([z**2 - 1 - x[:, 0], -z / np.exp(x[:, 0])])
+
+    x = np.random.default_rng(0).normal(size=(400, 2))
+    x[:, 1] = np.exp(x[:, 0]) * np.where(x[:, 0] > 1, np.abs(x[:, 1]), x[:, 1])  # one long visit
+    assert stats.skew(x[:, 1]) > 2
+    assert upper_roles(x, gradients).members.tolist() == [1]
 
 
 def test_a_hierarchy_is_straight_far_below_the_points_that_were_seen():
@@ -317,7 +348,7 @@ class Warmup:
         y, levels, g = (a.reshape(4, 128, *a.shape[1:]) for a in points)
         chains, plan, _ = window(y, g, levels, stage)
         plan = plan.with_settings(noncentring=self.mapping)._replace(
-            window=Window(self.step, 128, 1)
+            window=Window(self.step, 128, 1), has_been_heated=True
         )
         self.memory = learner.observe(
             self.memory or learner.blank(chains.state, plan), chains, plan
@@ -325,7 +356,8 @@ class Warmup:
         seen = plan, plan._replace(lag=cost), Mixing(np.float64(cost), np.bool_(is_curved))
         if learner.is_due(self.memory, *seen):
             self.memory, revised = learner.revise(self.memory, hierarchy_gradients, chains, *seen)
-            self.mapping = revised[1].settings.noncentring if revised else self.mapping
+            self.plan = revised[1] if revised else plan
+            self.mapping = self.plan.settings.noncentring
         return self.mapping
 
 
@@ -369,13 +401,31 @@ def test_the_heated_window_is_fitted_at_once_and_then_remembered(monkeypatch):
     assert not np.allclose(run.memory.points.position[1], last)
 
 
-def test_a_second_fit_waits_for_three_times_the_gradients(monkeypatch):
+@pytest.mark.parametrize(
+    ("reached", "now", "then", "is_heated_again"),
+    [(2.0, 0.5, 0.1, True), (0.1, 2.0, 0.1, True), (0.5, 0.5, 0.1, False), (2.0, 2.0, 1.5, False)],
+)
+def test_chains_that_were_lost_are_heated_again_once_a_map_holds(
+    monkeypatch, reached, now, then, is_heated_again
+):
+    run = Warmup()
+    run.show(20)
+    run.show(20)
+    run.memory, scores = run.memory._replace(reached=reached), iter([now, then])
+    monkeypatch.setattr(learner, "slowness", lambda _: next(scores))
+    run.show(20)
+    assert run.memory.fits == 2
+    assert run.plan.has_been_heated != is_heated_again
+
+
+@pytest.mark.parametrize(("lag", "expected"), [(10, [1, 1, 2]), (20, [2, 3, 4])])
+def test_a_fit_waits_for_three_times_the_gradients_unless_chains_crawl(monkeypatch, lag, expected):
     monkeypatch.setattr(learner, "_GAIN", -1)
     run = Warmup()
     run.show(20)
     run.show(20)
-    fits = [(run.show(20, growth=1.5), int(run.memory.fits))[1] for _ in range(3)]
-    assert fits == [1, 1, 2]
+    fits = [(run.show(lag, growth=1.5), int(run.memory.fits))[1] for _ in range(3)]
+    assert fits == expected
 
 
 def test_a_map_is_dropped_if_the_chains_then_mix_far_worse(monkeypatch):
