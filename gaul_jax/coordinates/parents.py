@@ -60,6 +60,8 @@ def _with_long_tails(
 
     If that leaves no member, the shortest tail hangs on the others.
     """
+    if not len(hubs):
+        return chiefs
     skewness = np.sqrt(len(x)) * np.abs(np.sum(unit(x) ** 3, axis=0))
     long = [i for i in hubs[np.argsort(-skewness[hubs])].tolist() if skewness[i] > _LONG_TAIL]
     own = [i for i in long if i not in chiefs and leverage_on(i)[chiefs].max() < _OWN_TAIL]
