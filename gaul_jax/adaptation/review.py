@@ -24,6 +24,7 @@ class Mixing(NamedTuple):
 
     cost: Array  # the gradients that it takes to forget
     is_curved: Array
+    has_restarted: Any = False  # a chain, at the end of the window
 
 
 class Review(NamedTuple):

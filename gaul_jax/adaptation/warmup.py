@@ -141,4 +141,5 @@ def close_window(chains: Chains, plan: Plan, ensemble: Ensemble) -> tuple[Any, P
         seen = review(chains, plan, ensemble)
     state = restart.cool(restart.regroup(chains.state, plan, seen))
     cost = seen.lag * seen.rates.gradients / plan.settings.num_integration_steps
-    return state, decide(plan, seen), Mixing(cost, seen.is_curved)
+    mixing = Mixing(cost, seen.is_curved, xp.any(restart.negligible(plan, seen)))
+    return state, decide(plan, seen), mixing

@@ -41,6 +41,7 @@ def tune(
     def revise(planned: Tuning, chains: Chains, plan: Plan, mixing: Mixing) -> Tuning:
         is_interested = learner.is_interested(plan)
         memory = when(is_interested, lambda old: learner.observe(old, chains, plan), planned.memory)
+        memory = learner.after_restarts(memory, mixing)
         is_due = is_interested & learner.is_due(memory, plan, planned.plan, mixing)
         inputs = planned._replace(memory=memory), chains.state, plan, mixing
         revised, probes = host.converse(_on_host, gradient, state.position[0], is_due, *inputs)

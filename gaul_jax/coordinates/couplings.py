@@ -4,6 +4,7 @@ All coordinates are nudged at once, with random signs. A gradient then follows t
 that it is coupled to. Unlike a correlation among the chains' points, that needs no mixing.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -61,15 +62,16 @@ def among(seen: Responses) -> Couplings:
     return _of(seen, everyone, everyone[:0])
 
 
-def hubs(seen: Responses, most: int) -> np.ndarray:
+def hubs(responses: Callable[[], Responses], among: int, most: int) -> np.ndarray:
     """The few whose *sway* stands out, strongest first.
 
     That is the sum of the squared shifts, in widths, that one sd of a coordinate makes to others.
     The largest is left out, as it makes a partner; and so are those to the other candidates.
     """
-    everyone = np.arange(len(seen.sds))
-    if not (count := min(most, len(everyone) // _RIVALS)):
+    everyone = np.arange(among)
+    if not (count := min(most, among // _RIVALS)):
         return everyone[:0]
+    seen = responses()
     rough = np.sum(_apart(seen, everyone, everyone[:0])[2] ** 2, axis=0) * seen.sds**2
     order = np.argsort(-rough)[: (1 + _RIVALS) * most]
     found = _of(seen, order, order[:count])

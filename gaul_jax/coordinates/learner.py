@@ -7,54 +7,28 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gaul_jax.adaptation import metric, start, warmup, windows
+from gaul_jax.adaptation import start, warmup, windows
 from gaul_jax.adaptation.chains import Chains
 from gaul_jax.adaptation.plan import DONE, RESHAPED, SETTLE, TAILS, TRIAL, Plan
 from gaul_jax.adaptation.review import Mixing
-from gaul_jax.coordinates import stack
+from gaul_jax.coordinates import score, stack
 from gaul_jax.coordinates.probes import Gradients
+from gaul_jax.coordinates.score import Rival
 from gaul_jax.core.arrays import select, xp
 from gaul_jax.core.points import Points, restored, straightened
 
 _WINDOWS, _POINTS = 2, 288  # pooled, and from each; a fit takes time in proportion
-_RUN, _FOLDS = 24, 3  # points are held out in runs, since neighbours are alike; one run in three
 _MIN_POINTS = 400  # about six for each weight of a member, once some are held out
 _GAUSSIAN_LAG = 1.5  # times dim^⅙
 # The ratio to that lag which is worth a fit. A map makes each step dearer, the more so the larger.
 _SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.1, 300, 6.0
-_GAIN = 0.1  # in `slowness`; a smaller one repays neither the new tuning nor the dearer steps
-# That is for so many dimensions. In more, a fit takes seconds and a map can double a step's time.
+# In more dimensions a map must gain more: a fit takes seconds, and a step may take twice as long.
 _DIMS_FOR_GAIN, _MAX_GAIN = 400, math.log(2)
-_ROUGH = 0.4  # a slowness that good maps stay under; one above it may have the wrong parents
-_LOST = 1.0  # one of chains that are on their way to the bulk, or have left their map behind
+_LOST = 1.0  # the slowness of chains on their way to the bulk, or that have left their map behind
 _WORSE = 3.0  # times the gradients that it took to forget; a lag is not known any closer
 _LAST_CHANGE = 0.6  # of the budget; the rest is for tuning in the final coordinates
 _SPACING = 3.0  # a fit waits for that many times the gradients of the last
 _MAX_FITS = 8  # chains that come down a long valley use about five before they reach the bulk
-
-
-def _diagonal_metric(points: Points) -> Any:
-    x, g = (a.reshape(-1, a.shape[-1]).std(axis=0) for a in points[::2])
-    return metric.first(np.nan_to_num(g / x, nan=1, posinf=1)[None])
-
-
-def _is_fitted(points: Points) -> np.ndarray:
-    return np.arange(len(points.position)) // _RUN % _FOLDS != 1
-
-
-def slowness(points: Points) -> float:
-    """About the log of the steps that a draw would take, judged on the points that are held out.
-
-    Once whitened, x + ∇ is zero on a Gaussian. Its largest variance makes a slow direction, and
-    the mean of them a short step.
-    """
-    is_fitted = _is_fitted(points)
-    fitted, held_out = (Points(*(a[some] for a in points)) for some in (is_fitted, ~is_fitted))
-    x, g = (a - a.mean(axis=0) for a in fitted[::2])
-    first, used = _diagonal_metric(fitted), np.ones(len(x), bool)
-    best = metric.estimate(first, *metric.whiten(first, x, g), used, np.array(metric.SEARCHING))
-    misfit = np.add(*metric.whiten(best, *held_out[::2])).var(axis=0) / 2
-    return float(np.nan_to_num(np.log1p(misfit.max()) / 2 + np.log1p(misfit.mean()), nan=np.inf))
 
 
 def _lag_over_a_gaussians(then: Plan) -> Any:
@@ -81,7 +55,7 @@ class Memory(NamedTuple):
     @property
     def is_explained(self) -> Any:
         """Whether the last fit left its points close to normal."""
-        return self.reached < _ROUGH
+        return self.reached < score.ROUGH
 
 
 def blank(state: Any, plan: Plan) -> Memory:
@@ -105,7 +79,7 @@ def observe(memory: Memory, chains: Chains, plan: Plan) -> Memory:
     some = xp.minimum(xp.arange(_POINTS) * (total / count), total - 1).astype(xp.int32)
     new = Points(*(each[some // records, some % records] for each in chains.records)), count
     # Heated points that no fit has straightened may be of a chain that was lost, and mislead.
-    keeps_tails = (plan.settings.noncentring.depth > 0) & memory.is_explained
+    keeps_tails = (plan.settings.noncentring.depth > 0) & (memory.reached < _LOST)
 
     def kept(old: Any, new: Any) -> Any:
         earlier = xp.where(keeps_tails, old[0], old[1])
@@ -115,6 +89,12 @@ def observe(memory: Memory, chains: Chains, plan: Plan) -> Memory:
     points, counts = jax.tree.map(kept, memory[:2], new)
     spent = memory.spent + chains.totals(plan.window).gradients
     return memory._replace(points=points, counts=counts, spent=spent)
+
+
+def after_restarts(memory: Memory, mixing: Mixing) -> Memory:
+    """A chain that was given up was outside the posterior, so its points would mislead a fit."""
+    counts, due = (xp.where(mixing.has_restarted, 0, each) for each in (memory.counts, memory.due))
+    return memory._replace(counts=counts, due=due)
 
 
 def is_due(memory: Memory, plan: Plan, then: Plan, mixing: Mixing) -> Any:
@@ -128,22 +108,12 @@ def is_due(memory: Memory, plan: Plan, then: Plan, mixing: Mixing) -> Any:
     return has_cause & is_time & (xp.sum(memory.counts) >= _MIN_POINTS)
 
 
-class _Rival(NamedTuple):
-    mapping: Any
-    points: Points  # in its coordinates
-    slowness: float
-
-    @classmethod
-    def of(cls, mapping: Any, points: Points) -> "_Rival":
-        return cls(mapping, points, slowness(points))
-
-
 def _choose(
-    memory: Memory, current: _Rival, gradients_at: Gradients, plan: Plan, then: Plan, mixing: Mixing
-) -> tuple[Memory, _Rival]:
+    memory: Memory, current: Rival, gradients_at: Gradients, plan: Plan, then: Plan, mixing: Mixing
+) -> tuple[Memory, Rival]:
     is_heated, has_map = plan.stage == TAILS, current.mapping.depth > 0
     loss = 0 if is_heated else mixing.cost / memory.fastest_cost  # heated chains are always slow
-    least = min(_GAIN * max(current.mapping.dim / _DIMS_FOR_GAIN, 1), _MAX_GAIN)
+    least = min(score.GAIN * max(current.mapping.dim / _DIMS_FOR_GAIN, 1), _MAX_GAIN)
     bar = memory.reached if memory.is_explained else 0.0  # a rough fit may be of stray points
     has_room = current.slowness > bar + least if has_map else _is_slow(then, mixing)
     is_fitting = has_room and memory.fits < _MAX_FITS
@@ -151,19 +121,17 @@ def _choose(
         return memory, current
     points, fits = restored(current.mapping, current.points), []
     if is_fitting:
-        how = _is_fitted(points), lambda x: gradients_at(x).astype(float)
         with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
-            fits = [_Rival.of(*found) for found in stack.candidates(points, *how)]
+            fits = list(stack.candidates(points, lambda x: gradients_at(x).astype(float)))
         # A first map sets no bar, as its points are of chains that mixed slowly.
         reached = min(each.slowness for each in [current, *fits]) if has_map else 0.0
         memory = memory._replace(fits=memory.fits + 1, due=_SPACING * memory.spent, reached=reached)
     if loss > _WORSE:
-        fastest = _Rival.of(memory.fastest, straightened(memory.fastest, points))
-        handicapped = current._replace(slowness=current.slowness + math.log(loss))
-        best = min([handicapped, fastest, *fits], key=lambda rival: rival.slowness)
+        fastest = Rival.of(memory.fastest, points)
+        best = score.best(current.handicapped(math.log(loss)), fastest, *fits)
         return memory._replace(fastest_cost=np.inf) if best is fastest else memory, best
-    favoured = current._replace(slowness=current.slowness - (0 if has_map else least))
-    best = min([favoured, *fits], key=lambda rival: rival.slowness)
+    favoured = current.handicapped(0 if has_map else -least)
+    best = score.best(favoured, *fits)
     if best is not favoured and not is_heated:
         memory = memory._replace(fastest=current.mapping, fastest_cost=mixing.cost)
     return memory, best
@@ -175,7 +143,8 @@ def revise(
     """The finished window as it looks in other coordinates, to be closed again; or else None."""
     old, dtype = plan.settings.noncentring, chains.positions.dtype
     is_used = np.arange(_POINTS) < memory.counts[:, None]
-    current = _Rival.of(old, Points(*(a[is_used].astype(float) for a in memory.points)))
+    seen = Points(*(a[is_used].astype(float) for a in memory.points))
+    current = Rival(old, seen, score.slowness(seen))
     was_lost = plan.stage != TAILS and max(memory.reached, current.slowness) > _LOST
     memory, best = _choose(memory, current, gradients_at, plan, then, mixing)
     if best.mapping is old:
@@ -187,7 +156,7 @@ def revise(
     if not start.is_usable(state).all():
         return memory, None
     chains = chains._replace(state=state, positions=y, logdensities=levels, gradients=gradients)
-    first = _diagonal_metric(chains.first(plan.window.records).records)
+    first = score.diagonal_metric(chains.first(plan.window.records).records)
     plan = plan.with_settings(noncentring=mapping, inverse_mass_matrix=first)
     if was_lost and memory.reached < _LOST and memory.fits < _MAX_FITS:
         plan = plan._replace(has_been_heated=False)  # no tail of the bulk has been seen yet

@@ -100,7 +100,7 @@ def find(
     most = MAX_HUBS if found else MAX_HUBS - 1  # a square takes a hub's place
     hubs = known[:most] if len(known) < len(free) else scales
     rest = np.setdiff1d(np.arange(len(free)), hubs)
-    swaying = rest[couplings.hubs(responses_of(free[rest]), MAX_HUBS)]
+    swaying = rest[couplings.hubs(lambda: responses_of(free[rest]), len(rest), MAX_HUBS)]
     swaying = swaying[~np.isin(swaying, local)].tolist()[: most - len(hubs)]
     scales, hubs = scales + [i for i in swaying if leverage[i] > _LEVER], hubs + swaying
     pairs = partners.by_stiffness(x, g, hubs)

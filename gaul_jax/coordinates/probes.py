@@ -111,6 +111,7 @@ def _redrawn(
     sd = scale / np.sqrt(np.where(ratio > 0, np.maximum(ratio, _LEAST_RATIO), 1))
     rows, forces, noise = rows.copy(), forces.copy(), rng.standard_normal(scale.shape)
     some, pull, length = np.arange(len(rows)), sd * forces[:, members] + noise, np.ones(len(rows))
+    enough = _IN_PLACE * np.maximum(np.mean(noise**2, axis=1), 1)
     for _ in range(_DESCENTS):
         rows[np.ix_(some, members)] += length[:, None] * sd[some] * pull
         forces[some] = gradients_at(rows[some])
@@ -118,7 +119,7 @@ def _redrawn(
         left = force + noise[some]
         length *= np.sum(pull**2, axis=1) / np.sum(pull * (pull - left), axis=1)
         # Not by what is left: where the sd is still too small, the tilt would lead far out.
-        goes_on = (np.sum(force**2 - _IN_PLACE * noise[some] ** 2, axis=1) > 0) & (length > 0)
+        goes_on = (np.mean(force**2, axis=1) > enough[some]) & (length > 0)
         some, pull, length = some[goes_on], left[goes_on], length[goes_on]
         if not len(some):
             break

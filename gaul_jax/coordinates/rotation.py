@@ -16,6 +16,7 @@ from gaul_jax.core.maps import Rotation
 _MAX_DIM = 512  # a step pays for two dense products, and the fit for 2·dim gradients
 _ENDS = (0.1, 0.9)  # quantiles of the scale: far apart, yet in the bulk
 _ASYMMETRY = 0.01  # in log-density; above rounding, and below what the mildest scale shows
+_COUPLED = 0.05  # under it, the axes would be the user's again; a random walk has up to 0.5
 _HUGE = 1e100  # stands for a gradient that was not finite
 
 
@@ -39,10 +40,16 @@ def _quadratic_part(hessians: np.ndarray) -> np.ndarray:
     return kept[:0]
 
 
+def _coupling(precision: np.ndarray) -> float:
+    """The sum of a coordinate's squared partial correlations, on average."""
+    own = np.diag(precision)
+    return np.sum(precision**2 / np.outer(own, own)) / len(own) - 1
+
+
 def fit(
     x: np.ndarray, g: np.ndarray, scale: int, gradients_at: Callable[[np.ndarray], np.ndarray]
 ) -> Rotation | None:
-    """None if no large set of coordinates is jointly normal given the rest."""
+    """None if no large set of coordinates is coupled, and jointly normal given the rest."""
     dim, step = x.shape[1], columns.spread(x)
     ends = np.argsort(x[:, scale])[(np.array(_ENDS) * len(x)).astype(int)]
     hessians = np.stack([g[end] - gradients_at(x[end] + np.diag(step)) for end in ends]) * step
@@ -53,7 +60,7 @@ def fit(
         vectors = step[members, None] * scipy.linalg.eigh(low, low + high)[1]
     except ValueError:  # not finite, or not positive definite
         return None
-    if len(members) < 2:
+    if len(members) < 2 or _coupling(low + high) < _COUPLED:
         return None
     axes = np.eye(dim)
     axes[block] = vectors.T / np.exp(np.linalg.slogdet(vectors)[1] / len(members))

@@ -8,8 +8,9 @@ import numpy as np
 
 from gaul_jax.adaptation.plan import Plan
 from gaul_jax.adaptation.warmup import typed
-from gaul_jax.coordinates import columns, layer, parents, probes, rotation
+from gaul_jax.coordinates import columns, layer, parents, probes, rotation, score
 from gaul_jax.coordinates.probes import Gradients
+from gaul_jax.coordinates.score import Rival
 from gaul_jax.core.maps import Coordinates, Layer, Rotation
 from gaul_jax.core.points import Points, straightened
 
@@ -64,7 +65,8 @@ def find_roles(
 
 def fit(
     x: np.ndarray, g: np.ndarray, axes: Rotation | None, gradients_at: Gradients
-) -> Coordinates:
+) -> list[Layer]:
+    """The levels, from the members up."""
     levels: list[Layer] = []
     free, before, scales = np.arange(x.shape[1]), parents.NOBODY, parents.NOBODY.scales
     latest: Layer | Rotation | None = axes
@@ -80,21 +82,29 @@ def fit(
         levels.append(latest := layer.with_skew(level, x, g, scales, gradients_at))
         free, before = np.setdiff1d(free, level.members), roles
         scales = np.union1d(scales, roles.scales)
-    return assemble(levels, axes, x.shape[1])
+    return levels
 
 
-def candidates(
-    points: Points, is_fitted: np.ndarray, gradients_at: Gradients
-) -> Iterator[tuple[Coordinates, Points]]:
-    """A fit in the user's axes; and one in new axes, if members are still coupled in those.
+def _judged(points: Points, axes: Rotation | None, gradients_at: Gradients) -> Rival:
+    """A rough fit goes without the upper levels that harm it.
 
-    Each comes with all the points in its coordinates.
+    They have few independent points. The skew of one parent, say, can bend a ridge among several.
     """
-    x, g = (a[is_fitted] for a in points[::2])
-    found = fit(x, g, None, gradients_at)
-    yield found, (straight := straightened(found, points))
-    if found.rotation and np.sum(columns.pull(*straight[::2]) ** 2) > _COUPLED * x.shape[1]:
+    x, _, g = score.split(points)[0]
+    levels, dim = fit(x, g, axes, gradients_at), x.shape[1]
+    whole = Rival.of(assemble(levels, axes, dim), points)
+    if whole.slowness < score.ROUGH:
+        return whole
+    parts = (Rival.of(assemble(levels[:n], axes, dim), points) for n in range(1, len(levels)))
+    return score.best(whole, *(part.handicapped(score.GAIN) for part in parts))
+
+
+def candidates(points: Points, gradients_at: Gradients) -> Iterator[Rival]:
+    """A fit in the user's axes; and one in new axes, if members are still coupled in those."""
+    yield (found := _judged(points, None, gradients_at))
+    x, _, g = score.split(points)[0]
+    coupling = np.sum(columns.pull(*found.points[::2]) ** 2)
+    if found.mapping.rotation and coupling > _COUPLED * x.shape[1]:
         scale = int(np.argmax(probes.leverage(x, g, np.arange(x.shape[1]), gradients_at)))
         if (axes := rotation.fit(x, g, scale, gradients_at)) is not None:
-            found = fit(x, g, axes, gradients_at)
-            yield found, straightened(found, points)
+            yield _judged(points, axes, gradients_at)

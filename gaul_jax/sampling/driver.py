@@ -38,11 +38,14 @@ def warm_up(
         bar.update(int(plan.window.length))
         if memory and learner.is_interested(plan):
             memory = learner.observe(memory, chains := fetch(chains), plan)
+            memory = learner.after_restarts(memory, mixing)
             if learner.is_due(memory, plan, then, mixing):
                 memory, revised = learner.revise(
                     memory, runner.gradients, chains, plan, then, mixing
                 )
-                state, then = runner.close(*revised)[:2] if revised else (state, then)
+                if revised:
+                    state, then, mixing, _ = runner.close(*revised)
+                    memory = learner.after_restarts(memory, mixing)
         plan = then
     gradients += runner.evaluations
     record = tuned(runner.model.template, fetch(state), plan, len(centres), how, gradients)

@@ -1,6 +1,7 @@
 """Fits to exact draws, whose straight coordinates are known; and the choice among maps."""
 
 import functools
+from itertools import chain, repeat
 
 import numpy as np
 import pytest
@@ -9,7 +10,18 @@ from scipy import stats
 from gaul_jax.adaptation.chains import Window
 from gaul_jax.adaptation.plan import SETTLE, TAILS
 from gaul_jax.adaptation.review import Mixing
-from gaul_jax.coordinates import effects, layer, learner, parents, partners, probes, skew, stack
+from gaul_jax.coordinates import (
+    effects,
+    layer,
+    learner,
+    parents,
+    partners,
+    probes,
+    rotation,
+    score,
+    skew,
+    stack,
+)
 from gaul_jax.core import maps
 from gaul_jax.core.points import Points, straightened
 from tests.adaptation.windows import window
@@ -32,8 +44,7 @@ def hierarchy(count, seed=0, log_sd=None):
 
 
 def fit(x, gradients_at):
-    points = Points(x, np.zeros(len(x)), gradients_at(x))
-    return list(stack.candidates(points, np.ones(len(x), bool), gradients_at))[-1][0]
+    return stack.assemble(stack.fit(x, gradients_at(x), None, gradients_at), None, x.shape[1])
 
 
 def find_roles(x, gradients_at):
@@ -142,7 +153,7 @@ def test_probes_where_no_member_is_normal_do_not_spoil_the_fit():
         return hierarchy_gradients(x) + (x[:, :1] > 3.5) * 2 * np.cos(x) * np.exp(-x[:, :1])
 
     mapping = fit(hierarchy(400).position, gradients)
-    assert learner.slowness(straightened(mapping, hierarchy(400, 1))) < 1e-4
+    assert score.slowness(straightened(mapping, hierarchy(400, 1))) < 1e-4
 
 
 def test_a_scale_that_levels_off_far_out_keeps_its_slope_in_the_bulk(monkeypatch):
@@ -159,7 +170,7 @@ def test_a_scale_that_levels_off_far_out_keeps_its_slope_in_the_bulk(monkeypatch
 
     def slowness():
         points = Points(x, hub, gradients(x))
-        return learner.slowness(straightened(fit(x, gradients), points))
+        return score.slowness(straightened(fit(x, gradients), points))
 
     weighted = slowness()
     monkeypatch.setattr(layer, "_FAR", np.inf)
@@ -320,10 +331,26 @@ def test_a_random_walk_is_rotated():
     x = np.random.default_rng(0).normal(size=(800, DIM))
     x[:, 0] /= 2
     x[:, 1:] = np.exp(x[:, :1]) * x[:, 1:].cumsum(axis=1)
-    mapping = fit(x[:400], gradients)
-    held_out = Points(x[400:], np.zeros(400), gradients(x[400:]))
-    assert mapping.rotation.is_used
-    assert learner.slowness(straightened(mapping, held_out)) < 0.1
+    *_, last = stack.candidates(Points(x, np.zeros(800), gradients(x)), gradients)
+    assert last.mapping.rotation.is_used
+    assert last.slowness < 0.1
+
+
+def test_members_that_only_their_hubs_couple_are_not_rotated():
+    def gradients(x):
+        return np.delete(hierarchy_gradients(np.insert(x, 1, 0, axis=1)), 1, axis=1)
+
+    x = np.delete(hierarchy(400).position, 1, axis=1)
+    assert rotation.fit(x, gradients(x), 0, gradients) is None
+
+
+def test_an_upper_level_that_harms_a_fit_is_left_out(monkeypatch):
+    points = hierarchy(600)
+    members, upper, *_ = stack.fit(*points[::2], None, hierarchy_gradients)
+    harmful = upper._replace(hub_slopes=upper.hub_slopes + 2)
+    monkeypatch.setattr(stack, "fit", lambda *_: [members, harmful])
+    found = next(stack.candidates(points, hierarchy_gradients))
+    assert np.flatnonzero(found.mapping.order >= 0).tolist() == list(range(2, DIM))
 
 
 def test_a_log_scale_is_skewed_and_a_normal_is_not():
@@ -383,13 +410,13 @@ def test_a_rough_fit_sets_no_bar_for_the_next(monkeypatch, reached, fits):
     run.show(20)
     run.show(20)
     run.memory = run.memory._replace(reached=reached)
-    monkeypatch.setattr(learner, "slowness", lambda _: 0.45)
+    monkeypatch.setattr(score, "slowness", lambda _: 0.45)
     run.show(20)
     assert run.memory.fits == fits
 
 
 def test_the_heated_window_is_fitted_at_once_and_then_remembered(monkeypatch):
-    monkeypatch.setattr(learner, "_GAIN", -1)  # there is always room
+    monkeypatch.setattr(score, "GAIN", -1)  # there is always room
     run = Warmup()
     run.show(20)
     run.show(20)
@@ -411,8 +438,8 @@ def test_chains_that_were_lost_are_heated_again_once_a_map_holds(
     run = Warmup()
     run.show(20)
     run.show(20)
-    run.memory, scores = run.memory._replace(reached=reached), iter([now, then])
-    monkeypatch.setattr(learner, "slowness", lambda _: next(scores))
+    run.memory, scores = run.memory._replace(reached=reached), chain([now], repeat(then))
+    monkeypatch.setattr(score, "slowness", lambda _: next(scores))
     run.show(20)
     assert run.memory.fits == 2
     assert run.plan.has_been_heated != is_heated_again
@@ -420,12 +447,21 @@ def test_chains_that_were_lost_are_heated_again_once_a_map_holds(
 
 @pytest.mark.parametrize(("lag", "expected"), [(10, [1, 1, 2]), (20, [2, 3, 4])])
 def test_a_fit_waits_for_three_times_the_gradients_unless_chains_crawl(monkeypatch, lag, expected):
-    monkeypatch.setattr(learner, "_GAIN", -1)
+    monkeypatch.setattr(score, "GAIN", -1)
     run = Warmup()
     run.show(20)
     run.show(20)
     fits = [(run.show(lag, growth=1.5), int(run.memory.fits))[1] for _ in range(3)]
     assert fits == expected
+
+
+@pytest.mark.parametrize("has_restarted", [True, False])
+def test_the_points_are_forgotten_once_a_chain_is_given_up(has_restarted):
+    run = Warmup()
+    run.show(20)
+    run.show(20)
+    memory = learner.after_restarts(run.memory, Mixing(20.0, True, has_restarted))
+    assert (memory.counts.any(), memory.due > 0) == (not has_restarted,) * 2
 
 
 def test_a_map_is_dropped_if_the_chains_then_mix_far_worse(monkeypatch):

@@ -12,7 +12,7 @@ from scipy import special, stats
 import gaul_jax as gj
 from experiments.posteriors import hierarchies
 from gaul_jax.coordinates import stack
-from gaul_jax.core.points import straightened
+from gaul_jax.coordinates.score import Rival
 from tests.processes import run_script
 from tests.sampling.common import assert_mean, assert_moments, cost, quiet, sample_normal
 
@@ -97,10 +97,11 @@ def test_other_funnels_match_quadrature(name, metropolis, most):
 
 @quiet
 def test_a_harmful_map_is_never_taken(monkeypatch):
-    def harmful(points, _, *rest):
-        good = stack.fit(*points[::2], None, *rest)
+    def harmful(points, gradients_at):
+        levels = stack.fit(*points[::2], None, gradients_at)
+        good = stack.assemble(levels, None, points.position.shape[1])
         bad = good._replace(layers=good.layers._replace(hub_slopes=-good.layers.hub_slopes))
-        yield bad, straightened(bad, points)
+        yield Rival.of(bad, points)
 
     monkeypatch.setattr(stack, "candidates", harmful)
     assert "noncentring" not in sample_hierarchy(num_draws=10, num_warmup=2000).parameters

@@ -1,0 +1,55 @@
+"""How well a map does, on points that no fit has seen."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gaul_jax.adaptation import metric
+from gaul_jax.core.points import Points, straightened
+
+_RUN, _FOLDS = 24, 3  # points are held out in runs, since neighbours are alike; one run in three
+GAIN = 0.1  # in `slowness`; a smaller one is chance, and repays no new tuning or dearer steps
+ROUGH = 0.4  # a slowness that good maps stay under; one above it may have the wrong parents
+
+
+def diagonal_metric(points: Points) -> Any:
+    x, g = (a.reshape(-1, a.shape[-1]).std(axis=0) for a in points[::2])
+    return metric.first(np.nan_to_num(g / x, nan=1, posinf=1)[None])
+
+
+def split(points: Points) -> tuple[Points, Points]:
+    """Those for a fit, and those that are held out."""
+    is_fitted = np.arange(len(points.position)) // _RUN % _FOLDS != 1
+    return Points(*(a[is_fitted] for a in points)), Points(*(a[~is_fitted] for a in points))
+
+
+def slowness(points: Points) -> float:
+    """About the log of the steps that a draw would take.
+
+    Once whitened, x + ∇ is zero on a Gaussian. Its largest variance makes a slow direction, and
+    the mean of them a short step.
+    """
+    fitted, held_out = split(points)
+    x, g = (a - a.mean(axis=0) for a in fitted[::2])
+    first, used = diagonal_metric(fitted), np.ones(len(x), bool)
+    best = metric.estimate(first, *metric.whiten(first, x, g), used, np.array(metric.SEARCHING))
+    misfit = np.add(*metric.whiten(best, *held_out[::2])).var(axis=0) / 2
+    return float(np.nan_to_num(np.log1p(misfit.max()) / 2 + np.log1p(misfit.mean()), nan=np.inf))
+
+
+class Rival(NamedTuple):
+    mapping: Any
+    points: Points  # in its coordinates
+    slowness: float
+
+    @classmethod
+    def of(cls, mapping: Any, points: Points) -> "Rival":
+        """From points in the user's coordinates."""
+        return cls(mapping, straight := straightened(mapping, points), slowness(straight))
+
+    def handicapped(self, by: float) -> "Rival":
+        return self._replace(slowness=self.slowness + by)
+
+
+def best(*rivals: Rival) -> Rival:
+    return min(rivals, key=lambda rival: rival.slowness)
