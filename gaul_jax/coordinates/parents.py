@@ -1,5 +1,6 @@
 """Which coordinates the others hang on: a few hubs that all share, and a partner for each."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ _LONG_TAIL = 0.8  # a skewness; the log of a half-normal has 1.5
 # The chiefs' leverage on one hub, above which its tail is their doing: a mean's is 0.4 or more.
 _OWN_TAIL = 0.3
 _OWN_LEVER = 0.5  # half of what a log-scale has from its own skew
+_NECK = 4.0  # a growth, which is 2 for a linear force
 _SHARED = 0.25  # of the coordinates; a partner of more is a hub, with which a fit is quicker
 _WITNESSES = 256  # members enough to show a hub, in time linear in dimension
 
@@ -71,6 +73,20 @@ def _with_long_tails(
     return found
 
 
+def _with_necks(
+    chiefs: list[int], leverage: np.ndarray, growth_of: Callable[..., np.ndarray]
+) -> list[int]:
+    """Add to `chiefs` the scales of small groups, which hardly show where the chains have been."""
+    others = np.setdiff1d(np.arange(len(leverage)), chiefs)
+    tried = others[np.argsort(-leverage[others])][:MAX_HUBS]
+    tried, room = tried[leverage[tried] > _OWN_LEVER], min(_MAX_SCALES, len(leverage) // 2)
+    if not len(tried) or len(chiefs) >= room:
+        return chiefs
+    growth = growth_of(tried, others)
+    order = np.argsort(-growth)
+    return [*chiefs, *tried[order][growth[order] > _NECK].tolist()][:room]
+
+
 def find(
     x: np.ndarray,
     g: np.ndarray,
@@ -78,6 +94,7 @@ def find(
     before: Roles,
     leverage_on: Callable[[np.ndarray], np.ndarray],
     responses_of: Callable[[np.ndarray], couplings.Responses],
+    growth_of: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> Roles:
     """Among two or more `free` coordinates, which are the parents of the layer `before`.
 
@@ -94,13 +111,20 @@ def find(
     chiefs = _with_long_tails(x, chiefs, rivals, lambda i: leverage_on(free[[i]])[free])
     weight = np.minimum(leverage / _LEVER, 1)
     weight[local := partners.in_arrays(partners.by_stiffness(x, g, chiefs))] = 0
+    suspects = np.where(weight > 0, leverage, 0)
+    chiefs = _with_necks(chiefs, suspects, lambda i, others: growth_of(free[i], free[others]))
     found = _scales(x, g, chiefs, weight)
     scales = found or [int(np.argmax(np.sum(pull(x, g) ** 2, axis=0)))]
-    known = list(dict.fromkeys([*scales, *earlier.tolist()]))
     most = MAX_HUBS if found else MAX_HUBS - 1  # a square takes a hub's place
-    hubs = known[:most] if len(known) < len(free) else scales
+    all_scales = list(dict.fromkeys([*scales, *np.searchsorted(free, before.scales).tolist()]))
+    known = list(dict.fromkeys([*all_scales, *earlier.tolist()]))
+    hubs = next(each for each in (known, all_scales, scales) if len(each) < len(free))[:most]
+    scales = [i for i in all_scales if i in hubs]
     rest = np.setdiff1d(np.arange(len(free)), hubs)
-    swaying = rest[couplings.hubs(lambda: responses_of(free[rest]), len(rest), MAX_HUBS)]
+    seen = functools.cache(lambda: responses_of(free[rest]))
+    swaying = rest[couplings.hubs(seen, len(rest), MAX_HUBS)]
+    if len(swaying):
+        local = np.union1d(local, rest[partners.of_groups(seen(), _SHARED * len(free))])
     swaying = swaying[~np.isin(swaying, local)].tolist()[: most - len(hubs)]
     scales, hubs = scales + [i for i in swaying if leverage[i] > _LEVER], hubs + swaying
     pairs = partners.by_stiffness(x, g, hubs)

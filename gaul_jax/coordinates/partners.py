@@ -58,6 +58,17 @@ def _stems(found: Couplings, least: float) -> np.ndarray:
     return np.where(is_leaf & ~is_leaf[best], best, -1)
 
 
+def of_groups(seen: Responses, most: float) -> np.ndarray:
+    """Those that are coupled mainly to at `most` leaves of their own, as a school to its classes."""
+    if len(seen.sds) > _MAX_DIM:
+        return np.zeros(0, int)
+    stems = _stems(found := couplings.among(seen), _BOUND)
+    leaves = np.flatnonzero(stems >= 0)
+    own = np.bincount(stems[leaves], found.slope[leaves] ** 2, len(stems))
+    is_small = np.bincount(stems[leaves], minlength=len(stems)) <= most
+    return np.flatnonzero(is_small & (own > found.total / 2))
+
+
 def by_coupling(
     pairs: np.ndarray,
     hubs: list[int],

@@ -23,8 +23,11 @@ _MEAN_REACH = 4.0  # sds; in a neck, a small error in the slope on a mean is man
 # millionth of its usual value, and would diverge where the fit ends.
 _RAW_REACH = 1.5
 _COUNT = 28  # in a round: about one for each weight of a member
+_TAIL, _SIDE_POWER = 0.02, 3
 _TAIL_COUNT, _TAIL_REACH = 64, 8.0  # for a scale's own tail; and in sds
 _LEVERS, _NUDGE = 24, 0.2  # pairs of points for `leverage`, and how far out, in widths
+_SHIFTS, _SHIFT = 3, 4.0  # points for `growth`, and how far out, in sds
+_FELT = 0.2  # a force, in its usual sizes; the growth of a smaller one does not matter
 _TWINS, _SLIGHT = 12, 0.005  # points for `powers`; a nudge, in widths, under which ∇ is linear
 _ALIKE = 0.98  # a squared correlation, which is 1 for a product; chance does not reach it
 _STIFF = 0.9  # a quantile of the gradient's size: in a neck, and no outlier
@@ -47,6 +50,23 @@ def leverage(x: np.ndarray, g: np.ndarray, free: np.ndarray, gradients_at: Gradi
     nudge[:, free] = _NUDGE * rng.choice([-1, 1], (_LEVERS, len(free))) / spread(g[:, free])
     second = gradients_at(x[some] + nudge) + gradients_at(x[some] - nudge) - 2 * g[some]
     return np.abs(median(np.nan_to_num(second))) * spread(x) / _NUDGE**2
+
+
+def growth(
+    x: np.ndarray, g: np.ndarray, moved: np.ndarray, others: np.ndarray, gradients_at: Gradients
+) -> np.ndarray:
+    """For each one `moved`, the ratio of the force on the `others` far out to that halfway there.
+
+    It is 2 for a mean, and more toward a neck. The largest force is left out, as it makes a partner.
+    """
+    some, each = np.random.default_rng(0).integers(len(x), size=_SHIFTS), np.arange(len(moved))
+    rows = np.tile(x[some], (len(moved), 2, 2, 1, 1))
+    shifts = _SHIFT * np.outer([-1, 1], [0.5, 1])[..., None]
+    rows[each, ..., moved] += spread(x[:, moved])[:, None, None, None] * shifts
+    forces = (gradients_at(rows.reshape(-1, x.shape[1])).reshape(rows.shape) - g[some]) / spread(g)
+    forces[each, ..., moved] = 0
+    sizes = np.linalg.norm(np.sort(np.abs(forces[..., others]))[..., :-1], axis=-1)
+    return np.median(np.nan_to_num(sizes[:, :, 1] / (sizes[:, :, 0] + _FELT)), axis=-1).max(axis=1)
 
 
 def responses(x: np.ndarray, g: np.ndarray, some: np.ndarray, gradients_at: Gradients) -> Responses:
@@ -126,6 +146,13 @@ def _redrawn(
     return np.stack([rows, forces])
 
 
+def _sides(values: np.ndarray, is_above: np.ndarray) -> np.ndarray:
+    """1 toward each column's longer tail, and less toward its wall, beyond which no run goes."""
+    low, middle, high = np.quantile(values, [_TAIL, 0.5, 1 - _TAIL], axis=0)
+    longer = np.maximum(high - middle, middle - low)
+    return (np.where(is_above, high - middle, middle - low) / longer) ** _SIDE_POWER
+
+
 def of_members(
     layer: Layer, x: np.ndarray, is_scale: np.ndarray, turn: int, gradients_at: Gradients
 ) -> np.ndarray:
@@ -135,11 +162,12 @@ def of_members(
     change, scale_sds, partner_sds = REACHES[turn]
     y, others = np.split(layer.inverse(x[rng.integers(len(x), size=2 * _COUNT)]), 2)
 
-    sds = spread(features(x[:, hubs], is_logged))
+    sds = spread(values := features(x[:, hubs], is_logged))
     steepest = np.quantile(np.abs(layer.hub_slopes[:count, :2]).max(axis=1), 0.9, axis=1)
     distance = np.where(is_scale, np.minimum(change / steepest, scale_sds * sds), _MEAN_REACH * sds)
     distance *= np.where(is_logged, _RAW_REACH, 1)
-    far = layer.centres[:count] + distance * rng.uniform(-1, 1, (_COUNT, count))
+    shares = rng.uniform(-1, 1, (_COUNT, count))
+    far = layer.centres[:count] + distance * shares * _sides(values, shares > 0)
     y[:, hubs] = np.where(is_logged, np.sign(y[:, hubs]) * np.exp(far), far)
     # In rows of their own: moved with the hubs, partners reach where no fit holds.
     if len(partners := np.setdiff1d(layer.partners, hubs)):

@@ -60,7 +60,8 @@ def find_roles(
 ) -> parents.Roles:
     leverage_on = functools.partial(probes.leverage, x, g, gradients_at=gradients_at)
     responses_of = functools.partial(probes.responses, x, g, gradients_at=gradients_at)
-    return parents.find(x, g, free, before, leverage_on, responses_of)
+    growth_of = functools.partial(probes.growth, x, g, gradients_at=gradients_at)
+    return parents.find(x, g, free, before, leverage_on, responses_of, growth_of)
 
 
 def fit(
