@@ -52,11 +52,6 @@ class Memory(NamedTuple):
     spent: Any  # gradients, in the windows that it has seen
     due: Any  # those before which there is no other fit
 
-    @property
-    def is_explained(self) -> Any:
-        """Whether the last fit left its points close to normal."""
-        return self.reached < score.ROUGH
-
 
 def blank(state: Any, plan: Plan) -> Memory:
     dim, dtype = state.position.shape[1], state.position.dtype
@@ -114,7 +109,7 @@ def _choose(
     is_heated, has_map = plan.stage == TAILS, current.mapping.depth > 0
     loss = 0 if is_heated else mixing.cost / memory.fastest_cost  # heated chains are always slow
     least = min(score.GAIN * max(current.mapping.dim / _DIMS_FOR_GAIN, 1), _MAX_GAIN)
-    bar = memory.reached if memory.is_explained else 0.0  # a rough fit may be of stray points
+    bar = memory.reached if memory.reached < _LOST else 0.0  # stray points set no bar
     has_room = current.slowness > bar + least if has_map else _is_slow(then, mixing)
     is_fitting = has_room and memory.fits < _MAX_FITS
     if not (is_fitting or loss > _WORSE):
@@ -130,7 +125,8 @@ def _choose(
         fastest = Rival.of(memory.fastest, points)
         best = score.best(current.handicapped(math.log(loss)), fastest, *fits)
         return memory._replace(fastest_cost=np.inf) if best is fastest else memory, best
-    favoured = current.handicapped(0 if has_map else -least)
+    # A new map undoes the tuning, unless the heat has done so already.
+    favoured = current.handicapped(0 if is_heated else -least)
     best = score.best(favoured, *fits)
     if best is not favoured and not is_heated:
         memory = memory._replace(fastest=current.mapping, fastest_cost=mixing.cost)

@@ -19,7 +19,7 @@ _LONG_TAIL = 0.8  # a skewness; the log of a half-normal has 1.5
 # The chiefs' leverage on one hub, above which its tail is their doing: a mean's is 0.4 or more.
 _OWN_TAIL = 0.3
 _OWN_LEVER = 0.5  # half of what a log-scale has from its own skew
-_NECK = 4.0  # a growth, which is 2 for a linear force
+_NECK = 4.0  # a growth that bears out a scale: twice that of a mean's linear force
 _SHARED = 0.25  # of the coordinates; a partner of more is a hub, with which a fit is quicker
 _WITNESSES = 256  # members enough to show a hub, in time linear in dimension
 

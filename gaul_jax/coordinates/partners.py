@@ -59,7 +59,7 @@ def _stems(found: Couplings, least: float) -> np.ndarray:
 
 
 def of_groups(seen: Responses, most: float) -> np.ndarray:
-    """Those that are coupled mainly to at `most` leaves of their own, as a school to its classes."""
+    """Those coupled mainly to at `most` leaves of their own, as a school is to its classes."""
     if len(seen.sds) > _MAX_DIM:
         return np.zeros(0, int)
     stems = _stems(found := couplings.among(seen), _BOUND)

@@ -23,7 +23,8 @@ _MEAN_REACH = 4.0  # sds; in a neck, a small error in the slope on a mean is man
 # millionth of its usual value, and would diverge where the fit ends.
 _RAW_REACH = 1.5
 _COUNT = 28  # in a round: about one for each weight of a member
-_TAIL, _SIDE_POWER = 0.02, 3
+_SIDE = 0.02  # the quantile that gives a tail's length; some hundreds of points still know it
+_WALL_POWER = 3  # of the ratio of the two lengths, since a wall steepens beyond what was seen
 _TAIL_COUNT, _TAIL_REACH = 64, 8.0  # for a scale's own tail; and in sds
 _LEVERS, _NUDGE = 24, 0.2  # pairs of points for `leverage`, and how far out, in widths
 _SHIFTS, _SHIFT = 3, 4.0  # points for `growth`, and how far out, in sds
@@ -57,7 +58,7 @@ def growth(
 ) -> np.ndarray:
     """For each one `moved`, the ratio of the force on the `others` far out to that halfway there.
 
-    It is 2 for a mean, and more toward a neck. The largest force is left out, as it makes a partner.
+    It is 2 for a mean, and more toward a neck. The largest force makes a partner, so is left out.
     """
     some, each = np.random.default_rng(0).integers(len(x), size=_SHIFTS), np.arange(len(moved))
     rows = np.tile(x[some], (len(moved), 2, 2, 1, 1))
@@ -148,9 +149,9 @@ def _redrawn(
 
 def _sides(values: np.ndarray, is_above: np.ndarray) -> np.ndarray:
     """1 toward each column's longer tail, and less toward its wall, beyond which no run goes."""
-    low, middle, high = np.quantile(values, [_TAIL, 0.5, 1 - _TAIL], axis=0)
+    low, middle, high = np.quantile(values, [_SIDE, 0.5, 1 - _SIDE], axis=0)
     longer = np.maximum(high - middle, middle - low)
-    return (np.where(is_above, high - middle, middle - low) / longer) ** _SIDE_POWER
+    return (np.where(is_above, high - middle, middle - low) / longer) ** _WALL_POWER
 
 
 def of_members(

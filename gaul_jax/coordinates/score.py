@@ -9,7 +9,6 @@ from gaul_jax.core.points import Points, straightened
 
 _RUN, _FOLDS = 24, 3  # points are held out in runs, since neighbours are alike; one run in three
 GAIN = 0.1  # in `slowness`; a smaller one is chance, and repays no new tuning or dearer steps
-ROUGH = 0.4  # a slowness that good maps stay under; one above it may have the wrong parents
 
 
 def diagonal_metric(points: Points) -> Any:

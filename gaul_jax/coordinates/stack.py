@@ -17,6 +17,7 @@ from gaul_jax.core.points import Points, straightened
 MAX_DIM = 16_384  # beyond it, a fit takes minutes
 _LEVELS = 3  # with parents: members, their partners and the means; a last has what is left
 _PIECES, _MIN_PIECE = 6, 8  # levels are cut into layers of dim/6 members, which wastes a third
+_ROUGH = 0.4  # a slowness that good maps stay under; one above it may have the wrong parents
 _COUPLED = 0.25  # of the gradients' variance, left to the pull of others; hierarchies have less
 
 
@@ -94,7 +95,7 @@ def _judged(points: Points, axes: Rotation | None, gradients_at: Gradients) -> R
     x, _, g = score.split(points)[0]
     levels, dim = fit(x, g, axes, gradients_at), x.shape[1]
     whole = Rival.of(assemble(levels, axes, dim), points)
-    if whole.slowness < score.ROUGH:
+    if whole.slowness < _ROUGH:
         return whole
     parts = (Rival.of(assemble(levels[:n], axes, dim), points) for n in range(1, len(levels)))
     return score.best(whole, *(part.handicapped(score.GAIN) for part in parts))

@@ -23,7 +23,7 @@ from gaul_jax.coordinates import (
     stack,
 )
 from gaul_jax.core import maps
-from gaul_jax.core.points import Points, straightened
+from gaul_jax.core.points import Points, restored, straightened
 from tests.adaptation.windows import window
 
 DIM = 22
@@ -92,6 +92,41 @@ def test_the_mean_is_found_from_chains_that_have_hardly_moved():
     assert sorted(find_roles(x, hierarchy_gradients).hubs) == [0, 1]
 
 
+def test_the_force_of_a_mean_grows_linearly_and_that_of_a_log_sd_faster():
+    x, _, g = hierarchy(400, log_sd=0.3 * np.random.default_rng(1).normal(size=400))
+    scale, mean = probes.growth(x, g, np.arange(2), np.arange(2, DIM), hierarchy_gradients)
+    np.testing.assert_allclose(mean, 2, rtol=0.02)
+    np.testing.assert_allclose(scale, np.exp(4 * x[:, 0].std()) + 1, rtol=0.1)
+
+
+@pytest.mark.parametrize(("neck", "scales"), [(parents._NECK, [0, DIM]), (np.inf, [0])])
+def test_the_scale_of_a_small_group_is_found_by_its_neck(monkeypatch, neck, scales):
+    """Its four members are seen at 1 with some noise, which hides the scale in the bulk."""
+
+    def gradients(x):
+        log_sd, members = x[:, DIM : DIM + 1], x[:, DIM + 1 :]
+        z = members / np.exp(log_sd)
+        by_log_sd = np.sum(z**2 - 1, axis=1, keepdims=True) - log_sd / 0.5**2
+        by_members = -z / np.exp(log_sd) - 9 * (members - 1)
+        return np.hstack([hierarchy_gradients(x[:, :DIM]), by_log_sd, by_members])
+
+    rng = np.random.default_rng(1)
+    log_sd = 0.5 * rng.normal(size=(400, 1))
+    precision = np.exp(-2 * log_sd) + 9
+    members = 9 / precision + rng.normal(size=(400, 4)) / np.sqrt(precision)
+    monkeypatch.setattr(parents, "_NECK", neck)
+    x = np.hstack([hierarchy(400).position, log_sd, members])
+    assert find_roles(x, gradients).scales.tolist() == scales
+
+
+def test_probes_go_less_far_toward_a_wall_than_into_a_tail():
+    normal = np.random.default_rng(0).normal(size=20_000)
+    values = np.column_stack([np.log(np.abs(normal)), normal])
+    below, above = probes._sides(values, np.array([[False], [True]]))
+    assert above[0] < 0.1 * below[0] == 0.1
+    np.testing.assert_allclose([below[1], above[1]], 1, atol=0.1)
+
+
 def upper_roles(x, gradients_at):
     """Of an earlier layer's hubs, of which the first was its only scale."""
     hubs = np.arange(x.shape[1])
@@ -109,6 +144,12 @@ def test_a_hub_with_a_long_tail_of_its_own_stays_a_parent(dim):
     roles = upper_roles(x, gradients)
     assert 1 in roles.scales
     assert (0 in roles.members) == (dim == 2)
+
+
+def test_the_scales_of_a_layer_are_parents_in_the_next():
+    x, hubs = np.random.default_rng(0).normal(size=(400, 5)), np.arange(5)
+    before = parents.Roles(hubs[:3], hubs, hubs[:0], hubs[:0])
+    assert stack.find_roles(x, -x, hubs, before, np.negative).members.tolist() == [3, 4]
 
 
 def test_a_mean_whose_tail_comes_from_its_scale_hangs_on_that():
@@ -309,6 +350,13 @@ def test_classes_are_paired_with_their_schools_and_the_mean_of_those_is_kept():
     assert (pairs.tolist(), roots.tolist()) == ([-1] * 12 + (2 + SCHOOL).tolist(), [1])
 
 
+@pytest.mark.parametrize(("most", "schools"), [(4, range(2, 12)), (3, [])])
+def test_schools_are_groups_unless_they_have_too_many_classes(most, schools):
+    x, rest = nested(), np.arange(1, 52)
+    seen = probes.responses(x, nested_gradients(x), rest, nested_gradients)
+    assert rest[partners.of_groups(seen, most)].tolist() == list(schools)
+
+
 def test_a_pair_that_the_hessian_does_not_bear_out_is_dropped():
     x, _, g = hierarchy(400)
     chance = np.where(np.arange(DIM) == 5, 9, -1)
@@ -404,15 +452,28 @@ def test_a_map_that_leaves_nothing_to_gain_is_not_fitted_again():
     assert run.memory.fits == 1
 
 
-@pytest.mark.parametrize(("reached", "fits"), [(0.39, 1), (0.41, 2)])
-def test_a_rough_fit_sets_no_bar_for_the_next(monkeypatch, reached, fits):
+@pytest.mark.parametrize(("reached", "fits"), [(0.99, 1), (1.01, 2)])
+def test_a_fit_to_stray_points_sets_no_bar_for_the_next(monkeypatch, reached, fits):
     run = Warmup()
     run.show(20)
     run.show(20)
     run.memory = run.memory._replace(reached=reached)
-    monkeypatch.setattr(score, "slowness", lambda _: 0.45)
+    monkeypatch.setattr(score, "slowness", lambda _: 1.05)
     run.show(20)
     assert run.memory.fits == fits
+
+
+@pytest.mark.parametrize(
+    ("stage", "slowness", "is_taken"),
+    [(SETTLE, 0.45, False), (SETTLE, 0.35, True), (TAILS, 0.45, True)],
+)
+def test_a_map_must_repay_the_tuning_that_it_undoes(monkeypatch, stage, slowness, is_taken):
+    run = Warmup()
+    run.show(20)
+    first, scores = run.show(20), chain([0.5], repeat(slowness))
+    monkeypatch.setattr(score, "slowness", lambda _: next(scores))
+    monkeypatch.setattr(stack, "_ROUGH", np.inf)
+    assert (run.show(20, stage=stage) is not first) == is_taken
 
 
 def test_the_heated_window_is_fitted_at_once_and_then_remembered(monkeypatch):
@@ -422,15 +483,15 @@ def test_the_heated_window_is_fitted_at_once_and_then_remembered(monkeypatch):
     run.show(20)
     assert run.show(20_000, growth=1.1, stage=TAILS).depth > 0
     assert run.memory.fits == 2
-    heated, last = run.memory.points.position.copy()
-    run.show(20, growth=1.1)
-    np.testing.assert_array_equal(run.memory.points.position[0], heated)
-    assert not np.allclose(run.memory.points.position[1], last)
+    heated, last = restored(run.mapping, run.memory.points).position
+    first, second = restored(run.show(20, growth=1.1), run.memory.points).position
+    np.testing.assert_allclose(first, heated, atol=1e-3)
+    assert not np.allclose(second, last, atol=1e-3)
 
 
 @pytest.mark.parametrize(
     ("reached", "now", "then", "is_heated_again"),
-    [(2.0, 0.5, 0.1, True), (0.1, 2.0, 0.1, True), (0.5, 0.5, 0.1, False), (2.0, 2.0, 1.5, False)],
+    [(2.0, 0.5, 0.1, True), (0.1, 2.0, 0.1, True), (0.5, 0.7, 0.1, False), (2.0, 2.0, 1.5, False)],
 )
 def test_chains_that_were_lost_are_heated_again_once_a_map_holds(
     monkeypatch, reached, now, then, is_heated_again
