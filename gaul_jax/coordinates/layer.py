@@ -175,7 +175,7 @@ def _fit(
     known = np.stack([x, g])
     weights, losses = family.improved(None, known, len(x), 0)
     for turn in range(len(probes.REACHES)):
-        new = probes.of_members(family.layer(weights, losses), x, is_scale, turn, gradients_at)
+        new = probes.of_members(family.layer(weights, losses), x, g, is_scale, turn, gradients_at)
         tried, known = known.shape[1], np.hstack([known, new])
         weights, losses = family.improved(weights, known, len(x), tried)
     return family.layer(*family.improved(weights, known, len(x), known.shape[1]))

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from gaul_jax.coordinates import skew
 from gaul_jax.coordinates.columns import median, spread
 from gaul_jax.coordinates.couplings import Responses
 from gaul_jax.coordinates.parents import Roles
@@ -147,28 +148,39 @@ def _redrawn(
     return np.stack([rows, forces])
 
 
-def _sides(values: np.ndarray, is_above: np.ndarray) -> np.ndarray:
-    """1 toward each column's longer tail, and less toward its wall, beyond which no run goes."""
+def _sides(values: np.ndarray, forces: np.ndarray, is_above: np.ndarray) -> np.ndarray:
+    """1 toward each column's longer tail, and less toward its wall, beyond which no run goes.
+
+    Chains that were stuck leave lopsided values on a normal too, so the forces must bear it out.
+    """
     low, middle, high = np.quantile(values, [_SIDE, 0.5, 1 - _SIDE], axis=0)
-    longer = np.maximum(high - middle, middle - low)
-    return (np.where(is_above, high - middle, middle - low) / longer) ** _WALL_POWER
+    below, above = middle - low, high - middle
+    ratio = np.where(is_above, above, below) / np.maximum(above, below)
+    return np.where(skew.long_side(values, forces) == 0, 1, ratio**_WALL_POWER)
 
 
 def of_members(
-    layer: Layer, x: np.ndarray, is_scale: np.ndarray, turn: int, gradients_at: Gradients
+    layer: Layer,
+    x: np.ndarray,
+    g: np.ndarray,
+    is_scale: np.ndarray,
+    turn: int,
+    gradients_at: Gradients,
 ) -> np.ndarray:
     """Positions and gradients, with the parents far out and the members where `layer` puts them."""
     count, rng = len(is_scale), np.random.default_rng(turn)
     hubs, is_logged = layer.hubs[:count], layer.is_logged[:count]
     change, scale_sds, partner_sds = REACHES[turn]
-    y, others = np.split(layer.inverse(x[rng.integers(len(x), size=2 * _COUNT)]), 2)
+    straight = layer.inverse(x)
+    y, others = np.split(straight[rng.integers(len(x), size=2 * _COUNT)], 2)
+    on_hubs = layer.forward(straight).pull(g)[:, hubs] * np.where(is_logged, x[:, hubs], 1)
 
     sds = spread(values := features(x[:, hubs], is_logged))
     steepest = np.quantile(np.abs(layer.hub_slopes[:count, :2]).max(axis=1), 0.9, axis=1)
     distance = np.where(is_scale, np.minimum(change / steepest, scale_sds * sds), _MEAN_REACH * sds)
     distance *= np.where(is_logged, _RAW_REACH, 1)
     shares = rng.uniform(-1, 1, (_COUNT, count))
-    far = layer.centres[:count] + distance * shares * _sides(values, shares > 0)
+    far = layer.centres[:count] + distance * shares * _sides(values, on_hubs, shares > 0)
     y[:, hubs] = np.where(is_logged, np.sign(y[:, hubs]) * np.exp(far), far)
     # In rows of their own: moved with the hubs, partners reach where no fit holds.
     if len(partners := np.setdiff1d(layer.partners, hubs)):

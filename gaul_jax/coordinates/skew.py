@@ -51,6 +51,14 @@ def _divergences(x: np.ndarray, g: np.ndarray) -> np.ndarray:
     return 1 + covariance / np.sqrt((ones @ y**2 - y_mean**2) * (g_square - g_mean**2))
 
 
+def long_side(x: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """The sign of each column's longer tail; or 0 where it has none to speak of."""
+    # By Stein's identity this is the skewness, but with no noise on a normal.
+    standard, force = ((a - a.mean(axis=0)) / a.std(axis=0) for a in (x, g))
+    skewness = np.mean((standard + force) * standard**2, axis=0)
+    return np.where(np.abs(skewness) > _LOPSIDED, np.sign(skewness), 0)
+
+
 def fit(x: np.ndarray, g: np.ndarray, is_scale: np.ndarray) -> np.ndarray:
     """The `shape` of a `Layer`: the best of a grid, which is fine enough beside the metric.
 
@@ -58,11 +66,8 @@ def fit(x: np.ndarray, g: np.ndarray, is_scale: np.ndarray) -> np.ndarray:
     """
     centre, unit = median(x), spread(x)
     shape = np.stack([centre, unit, 0 * unit, 0 * unit])
-    # By Stein's identity this is the skewness, but with no noise on a normal.
-    standard, force = ((a - a.mean(axis=0)) / a.std(axis=0) for a in (x, g))
-    skewness = np.mean((standard + force) * standard**2, axis=0)
-    some = np.flatnonzero(np.abs(skewness) > _LOPSIDED)
-    side, centre, unit = np.sign(skewness[some]), centre[some], unit[some]
+    some = np.flatnonzero(side := long_side(x, g))
+    side, centre, unit = side[some], centre[some], unit[some]
     found = _divergences(side * (x[:, some] - centre) / unit, side * g[:, some] * unit)
     found[:, 0] *= np.where(is_scale[some], 1, _GAIN)
     knee, width, skew, tail = _grid()[0][:, np.nan_to_num(found, nan=np.inf).argmin(axis=1)]

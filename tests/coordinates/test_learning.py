@@ -122,9 +122,15 @@ def test_the_scale_of_a_small_group_is_found_by_its_neck(monkeypatch, neck, scal
 def test_probes_go_less_far_toward_a_wall_than_into_a_tail():
     normal = np.random.default_rng(0).normal(size=20_000)
     values = np.column_stack([np.log(np.abs(normal)), normal])
-    below, above = probes._sides(values, np.array([[False], [True]]))
+    forces = np.column_stack([1 - normal**2, -normal])
+    below, above = probes._sides(values, forces, np.array([[False], [True]]))
     assert above[0] < 0.1 * below[0] == 0.1
     np.testing.assert_allclose([below[1], above[1]], 1, atol=0.1)
+
+
+def test_lopsided_points_on_a_normal_make_no_wall():
+    values = np.log(np.abs(np.random.default_rng(0).normal(size=(400, 1))))
+    np.testing.assert_array_equal(probes._sides(values, -values, np.array([[False], [True]])), 1)
 
 
 def upper_roles(x, gradients_at):
