@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -66,22 +67,27 @@ def is_interested(plan: Plan) -> Any:
     return is_tuning & ~windows.is_spent(plan, _LAST_CHANGE)
 
 
+def _evenly(chains: Chains, records: Any, offset: float) -> tuple[Points, Any]:
+    """Some of a window's points, and their count. `offset` is a share of the gap between two."""
+    total = len(chains.positions) * records
+    count = xp.minimum(total, _POINTS)
+    some = xp.minimum((xp.arange(_POINTS) + offset) * (total / count), total - 1).astype(xp.int32)
+    return Points(*(each[some // records, some % records] for each in chains.records)), count
+
+
 def observe(memory: Memory, chains: Chains, plan: Plan) -> Memory:
     """Keep some of the window's points. They join the last one's, or the heated one's."""
     records = plan.window.records
-    total = len(chains.positions) * records
-    count = xp.minimum(total, _POINTS)
-    some = xp.minimum(xp.arange(_POINTS) * (total / count), total - 1).astype(xp.int32)
-    new = Points(*(each[some // records, some % records] for each in chains.records)), count
+    new, between = (_evenly(chains, records, offset) for offset in (0, 0.5))
+    first, second = (jax.tree.map(operator.itemgetter(i), memory[:2]) for i in range(_WINDOWS))
     # Heated points that no fit has straightened may be of a chain that was lost, and mislead.
     keeps_tails = (plan.settings.noncentring.depth > 0) & (memory.reached < _LOST)
-
-    def kept(old: Any, new: Any) -> Any:
-        earlier = xp.where(keeps_tails, old[0], old[1])
-        pair = select(plan.stage == TAILS, (new, old[1]), (earlier, new))
-        return xp.stack(pair).astype(old.dtype)
-
-    points, counts = jax.tree.map(kept, memory[:2], new)
+    earlier = select(keeps_tails, first, second)
+    # Windows grow, so to wait for a second one after a restart could use up the warm-up.
+    has_spare = (plan.stage == SETTLE) & (len(chains.positions) * records >= _WINDOWS * _POINTS)
+    earlier = select(has_spare & (earlier[1] == 0), between, earlier)
+    pair = select(plan.stage == TAILS, (new, second), (earlier, new))
+    points, counts = jax.tree.map(lambda a, *b: xp.stack(b).astype(a.dtype), memory[:2], *pair)
     spent = memory.spent + chains.totals(plan.window).gradients
     return memory._replace(points=points, counts=counts, spent=spent)
 

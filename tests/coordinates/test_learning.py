@@ -531,6 +531,17 @@ def test_the_points_are_forgotten_once_a_chain_is_given_up(has_restarted):
     assert (memory.counts.any(), memory.due > 0) == (not has_restarted,) * 2
 
 
+@pytest.mark.parametrize(("records", "is_enough"), [(144, True), (143, False)])
+def test_after_a_restart_one_long_window_is_enough_for_a_fit(records, is_enough):
+    y, levels, g = (a.reshape(4, records, *a.shape[1:]) for a in hierarchy(4 * records))
+    chains, plan, _ = window(y, g, levels, SETTLE)
+    plan = plan.with_settings(noncentring=stack.empty(DIM))
+    memory = learner.observe(learner.blank(chains.state, plan), chains, plan)
+    kept = memory.points.position[np.arange(learner._POINTS) < memory.counts[:, None]]
+    assert len(np.unique(kept, axis=0)) == len(kept)
+    assert learner.is_due(memory, plan, plan._replace(lag=20), Mixing(20.0, True)) == is_enough
+
+
 def test_a_map_is_dropped_if_the_chains_then_mix_far_worse(monkeypatch):
     run = Warmup()
     run.show(20)
