@@ -6,6 +6,7 @@ import numpy as np
 
 from gaul_jax.coordinates import columns, fisher, parents, probes, skew
 from gaul_jax.coordinates.probes import Gradients
+from gaul_jax.coordinates.roles import Roles
 from gaul_jax.core.maps import FORMS, Layer
 
 # A precision goes as this power of an sd. With a partner, a member has more slopes than the probes
@@ -136,7 +137,7 @@ def _are_raw(x: np.ndarray, scales: np.ndarray, gradients_at: Gradients) -> np.n
     return scales[~np.isfinite(gradients_at(across)).all(axis=1)]
 
 
-def fit(x: np.ndarray, g: np.ndarray, roles: parents.Roles, gradients_at: Gradients) -> Layer:
+def fit(x: np.ndarray, g: np.ndarray, roles: Roles, gradients_at: Gradients) -> Layer:
     """Non-centred partners are centred for the fit, which leaves the members' gradients alone."""
     is_logged = np.isin(roles.hubs, _are_raw(x, roles.scales, gradients_at))
     powers = probes.powers(x, roles, is_logged, gradients_at)
@@ -156,7 +157,7 @@ def fit(x: np.ndarray, g: np.ndarray, roles: parents.Roles, gradients_at: Gradie
 def _fit(
     x: np.ndarray,
     g: np.ndarray,
-    roles: parents.Roles,
+    roles: Roles,
     is_logged: np.ndarray,
     gradients_at: Gradients,
 ) -> Layer:

@@ -12,7 +12,7 @@ from gaul_jax.adaptation import start, warmup, windows
 from gaul_jax.adaptation.chains import Chains
 from gaul_jax.adaptation.plan import DONE, RESHAPED, SETTLE, TAILS, TRIAL, Plan
 from gaul_jax.adaptation.review import Mixing
-from gaul_jax.coordinates import score, stack
+from gaul_jax.coordinates import roles, score, stack
 from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.coordinates.score import Rival
 from gaul_jax.core.arrays import select, xp
@@ -46,6 +46,7 @@ class Memory(NamedTuple):
 
     points: Points  # some of each of the last windows, in the current coordinates
     counts: Any  # of the rows in use, for each window
+    roles: Any  # of the current map, as a table
     fastest: Any  # of the maps that have been given up
     fastest_cost: Any
     reached: Any  # the least `slowness` at the last fit, which another can hope for
@@ -58,7 +59,8 @@ def blank(state: Any, plan: Plan) -> Memory:
     dim, dtype = state.position.shape[1], state.position.dtype
     rows, counts = xp.zeros((_WINDOWS, _POINTS, dim), dtype), xp.zeros(_WINDOWS, xp.int32)
     points = Points(rows, rows[:, :, 0], rows)
-    memory = Memory(points, counts, plan.settings.noncentring, np.inf, 0.0, 0, 0.0, 0.0)
+    nobody = roles.as_table([], dim)
+    memory = Memory(points, counts, nobody, plan.settings.noncentring, np.inf, 0.0, 0, 0.0, 0.0)
     return warmup.typed(memory, dtype)
 
 
@@ -123,7 +125,7 @@ def _choose(
     points, fits = restored(current.mapping, current.points), []
     if is_fitting:
         with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
-            fits = list(stack.candidates(points, lambda x: gradients_at(x).astype(float)))
+            fits = stack.candidates(points, lambda x: gradients_at(x).astype(float), current)
         # A first map sets no bar, as its points are of chains that mixed slowly.
         reached = min(each.slowness for each in [current, *fits]) if has_map else 0.0
         memory = memory._replace(fits=memory.fits + 1, due=_SPACING * memory.spent, reached=reached)
@@ -146,7 +148,7 @@ def revise(
     old, dtype = plan.settings.noncentring, chains.positions.dtype
     is_used = np.arange(_POINTS) < memory.counts[:, None]
     seen = Points(*(a[is_used].astype(float) for a in memory.points))
-    current = Rival(old, seen, score.slowness(seen))
+    current = Rival(old, seen, score.slowness(seen), roles.from_table(memory.roles))
     was_lost = plan.stage != TAILS and max(memory.reached, current.slowness) > _LOST
     memory, best = _choose(memory, current, gradients_at, plan, then, mixing)
     if best.mapping is old:
@@ -166,4 +168,5 @@ def revise(
     points = jax.tree.map(np.zeros_like, memory.points)
     for rows, new in zip(points, best.points, strict=True):
         rows[is_used] = new
-    return memory._replace(points=points), (chains, plan)
+    table = roles.as_table(best.roles, mapping.dim)
+    return memory._replace(points=points, roles=table), (chains, plan)

@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from gaul_jax.coordinates import couplings, partners
 from gaul_jax.coordinates.columns import pull, stiffness, unit, without
+from gaul_jax.coordinates.roles import NOBODY, Roles
 
 MAX_HUBS = 8  # a fit takes time as their square
 _MAX_SCALES = 4  # among them, so that means have room too
@@ -22,20 +22,6 @@ _OWN_LEVER = 0.5  # half of what a log-scale has from its own skew
 _NECK = 4.0  # a growth that bears out a scale: twice that of a mean's linear force
 _SHARED = 0.25  # of the coordinates; a partner of more is a hub, with which a fit is quicker
 _WITNESSES = 256  # members enough to show a hub, in time linear in dimension
-
-
-class Roles(NamedTuple):
-    """Indices of coordinates."""
-
-    scales: np.ndarray  # the chief first
-    hubs: np.ndarray  # the scales and the means, the chief first
-    members: np.ndarray  # those with no partner first
-    partners: np.ndarray  # for each member, or −1
-    is_ridge: bool = False  # no true scale was found, so the chief may bend the means instead
-    is_upper: bool = False  # the members are parents in an earlier layer
-
-
-NOBODY = Roles(*np.zeros((4, 0), int))
 
 
 def _scales(x: np.ndarray, g: np.ndarray, known: list[int], weight: np.ndarray) -> list[int]:

@@ -11,7 +11,7 @@ import numpy as np
 from gaul_jax.coordinates import skew
 from gaul_jax.coordinates.columns import median, spread
 from gaul_jax.coordinates.couplings import Responses
-from gaul_jax.coordinates.parents import Roles
+from gaul_jax.coordinates.roles import Roles
 from gaul_jax.core.maps import Layer
 
 Gradients: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of rows; NaN outside the support

@@ -10,12 +10,12 @@ from gaul_jax.adaptation.plan import Plan
 from gaul_jax.adaptation.warmup import typed
 from gaul_jax.coordinates import columns, layer, parents, probes, rotation, score
 from gaul_jax.coordinates.probes import Gradients
+from gaul_jax.coordinates.roles import LEVELS, NOBODY, Roles, are_alike
 from gaul_jax.coordinates.score import Rival
 from gaul_jax.core.maps import Coordinates, Layer, Rotation
 from gaul_jax.core.points import Points, straightened
 
 MAX_DIM = 16_384  # beyond it, a fit takes minutes
-_LEVELS = 3  # with parents: members, their partners and the means; a last has what is left
 _PIECES, _MIN_PIECE = 6, 8  # levels are cut into layers of dim/6 members, which wastes a third
 _ROUGH = 0.4  # a slowness that good maps stay under; one above it may have the wrong parents
 _COUPLED = 0.25  # of the gradients' variance, left to the pull of others; hierarchies have less
@@ -31,7 +31,7 @@ def assemble(levels: Sequence[Layer], axes: Rotation | None, dim: int) -> Coordi
             some = np.minimum(wanted, len(level.members) - 1)
             order[level.members[some]] = len(pieces)
             pieces.append(level.of(some)._replace(is_counted=wanted == some))
-    spare = [layer.rootless(np.zeros(size, int))] * (-(-dim // size) + _LEVELS - len(pieces))
+    spare = [layer.rootless(np.zeros(size, int))] * (-(-dim // size) + LEVELS - len(pieces))
     layers = Layer(*map(np.stack, zip(*pieces, *spare, strict=True)))
     return Coordinates(np.int32(len(pieces)), layers, axes or rotation.no_rotation(dim), order)
 
@@ -57,8 +57,8 @@ def _pulled(mapping: Any, gradients_at: Gradients, y: np.ndarray) -> np.ndarray:
 
 
 def find_roles(
-    x: np.ndarray, g: np.ndarray, free: np.ndarray, before: parents.Roles, gradients_at: Gradients
-) -> parents.Roles:
+    x: np.ndarray, g: np.ndarray, free: np.ndarray, before: Roles, gradients_at: Gradients
+) -> Roles:
     leverage_on = functools.partial(probes.leverage, x, g, gradients_at=gradients_at)
     responses_of = functools.partial(probes.responses, x, g, gradients_at=gradients_at)
     growth_of = functools.partial(probes.growth, x, g, gradients_at=gradients_at)
@@ -66,42 +66,51 @@ def find_roles(
 
 
 def fit(
-    x: np.ndarray, g: np.ndarray, axes: Rotation | None, gradients_at: Gradients
-) -> list[Layer]:
-    """The levels, from the members up."""
+    x: np.ndarray,
+    g: np.ndarray,
+    axes: Rotation | None,
+    gradients_at: Gradients,
+    given: Sequence[Roles] = (),
+) -> tuple[list[Layer], list[Roles]]:
+    """The levels from the members up, and their roles, which are searched for unless `given`."""
     levels: list[Layer] = []
-    free, before, scales = np.arange(x.shape[1]), parents.NOBODY, parents.NOBODY.scales
+    cast = list(given)
+    free, before, scales = np.arange(x.shape[1]), NOBODY, NOBODY.scales
     latest: Layer | Rotation | None = axes
     while len(free):
         if latest is not None:
             x, g = _through(latest, x, g)
             gradients_at = functools.partial(_pulled, latest, gradients_at)
-        if len(levels) < _LEVELS and len(free) > 1:
-            roles = find_roles(x, g, free, before, gradients_at)
-            level = layer.fit(x, g, roles, gradients_at)
+        if len(levels) < LEVELS and len(free) > 1:
+            if not given:
+                cast.append(find_roles(x, g, free, before, gradients_at))
+            level = layer.fit(x, g, roles := cast[len(levels)], gradients_at)
         else:
             roles, level = before, layer.rootless(free)
         levels.append(latest := layer.with_skew(level, x, g, scales, gradients_at))
         free, before = np.setdiff1d(free, level.members), roles
         scales = np.union1d(scales, roles.scales)
-    return levels
+    return levels, cast
 
 
-def _judged(points: Points, axes: Rotation | None, gradients_at: Gradients) -> Rival:
+def _judged(
+    points: Points, axes: Rotation | None, gradients_at: Gradients, given: Sequence[Roles] = ()
+) -> Rival:
     """A rough fit goes without the upper levels that harm it.
 
     They have few independent points. The skew of one parent, say, can bend a ridge among several.
     """
     x, _, g = score.split(points)[0]
-    levels, dim = fit(x, g, axes, gradients_at), x.shape[1]
+    (levels, roles), dim = fit(x, g, axes, gradients_at, given), x.shape[1]
     whole = Rival.of(assemble(levels, axes, dim), points)
-    if whole.slowness < _ROUGH:
-        return whole
-    parts = (Rival.of(assemble(levels[:n], axes, dim), points) for n in range(1, len(levels)))
-    return score.best(whole, *(part.handicapped(score.GAIN) for part in parts))
+    depths = range(1, len(levels)) if whole.slowness >= _ROUGH else ()
+    parts = (Rival.of(assemble(levels[:n], axes, dim), points) for n in depths)
+    return score.best(whole, *(part.handicapped(score.GAIN) for part in parts))._replace(
+        roles=roles
+    )
 
 
-def candidates(points: Points, gradients_at: Gradients) -> Iterator[Rival]:
+def _searched(points: Points, gradients_at: Gradients) -> Iterator[Rival]:
     """A fit in the user's axes; and one in new axes, if members are still coupled in those."""
     yield (found := _judged(points, None, gradients_at))
     x, _, g = score.split(points)[0]
@@ -110,3 +119,16 @@ def candidates(points: Points, gradients_at: Gradients) -> Iterator[Rival]:
         scale = int(np.argmax(probes.leverage(x, g, np.arange(x.shape[1]), gradients_at)))
         if (axes := rotation.fit(x, g, scale, gradients_at)) is not None:
             yield _judged(points, axes, gradients_at)
+
+
+def candidates(points: Points, gradients_at: Gradients, current: Rival) -> list[Rival]:
+    """If a search finds other roles than the `current` map's and does worse, those are tried too.
+
+    Points from deep in a neck, which that map has opened, are good for a fit and bad for a search.
+    """
+    found = list(_searched(points, gradients_at))
+    best = score.best(*found)
+    is_worse = best.slowness > current.slowness + score.GAIN
+    if is_worse and current.roles and not are_alike(best.roles, current.roles):
+        found.append(_judged(points, current.mapping.rotation, gradients_at, current.roles))
+    return found

@@ -22,6 +22,8 @@ from gaul_jax.coordinates import (
     skew,
     stack,
 )
+from gaul_jax.coordinates.roles import NOBODY, Roles, as_table, from_table
+from gaul_jax.coordinates.score import Rival
 from gaul_jax.core import maps
 from gaul_jax.core.points import Points, restored, straightened
 from tests.adaptation.windows import window
@@ -44,11 +46,11 @@ def hierarchy(count, seed=0, log_sd=None):
 
 
 def fit(x, gradients_at):
-    return stack.assemble(stack.fit(x, gradients_at(x), None, gradients_at), None, x.shape[1])
+    return stack.assemble(stack.fit(x, gradients_at(x), None, gradients_at)[0], None, x.shape[1])
 
 
 def find_roles(x, gradients_at):
-    return stack.find_roles(x, gradients_at(x), np.arange(x.shape[1]), parents.NOBODY, gradients_at)
+    return stack.find_roles(x, gradients_at(x), np.arange(x.shape[1]), NOBODY, gradients_at)
 
 
 def test_probes_bring_coupled_members_back_from_far_out_of_place():
@@ -136,7 +138,7 @@ def test_lopsided_points_on_a_normal_make_no_wall():
 def upper_roles(x, gradients_at):
     """Of an earlier layer's hubs, of which the first was its only scale."""
     hubs = np.arange(x.shape[1])
-    before = parents.Roles(hubs[:1], hubs, hubs[:0], hubs[:0])
+    before = Roles(hubs[:1], hubs, hubs[:0], hubs[:0])
     return stack.find_roles(x, gradients_at(x), hubs, before, gradients_at)
 
 
@@ -154,7 +156,7 @@ def test_a_hub_with_a_long_tail_of_its_own_stays_a_parent(dim):
 
 def test_the_scales_of_a_layer_are_parents_in_the_next():
     x, hubs = np.random.default_rng(0).normal(size=(400, 5)), np.arange(5)
-    before = parents.Roles(hubs[:3], hubs, hubs[:0], hubs[:0])
+    before = Roles(hubs[:3], hubs, hubs[:0], hubs[:0])
     assert stack.find_roles(x, -x, hubs, before, np.negative).members.tolist() == [3, 4]
 
 
@@ -306,7 +308,7 @@ def non_centred(power=1.0, hub=None):
 @pytest.mark.parametrize("power", [1.0, -0.5, 0.0], ids=["sd", "precision", "centred"])
 def test_the_power_of_the_scale_that_multiplies_the_partners_is_found(power):
     gradients, x = functools.partial(non_centred_gradients, power=power), non_centred(power)
-    roles = parents.Roles(np.array([0]), np.array([0]), np.arange(21, 41), np.arange(1, 21))
+    roles = Roles(np.array([0]), np.array([0]), np.arange(21, 41), np.arange(1, 21))
     found = probes.powers(x, roles, np.array([False]), gradients)
     np.testing.assert_allclose(found, power, atol=0.02)
 
@@ -385,7 +387,7 @@ def test_a_random_walk_is_rotated():
     x = np.random.default_rng(0).normal(size=(800, DIM))
     x[:, 0] /= 2
     x[:, 1:] = np.exp(x[:, :1]) * x[:, 1:].cumsum(axis=1)
-    *_, last = stack.candidates(Points(x, np.zeros(800), gradients(x)), gradients)
+    *_, last = stack._searched(Points(x, np.zeros(800), gradients(x)), gradients)
     assert last.mapping.rotation.is_used
     assert last.slowness < 0.1
 
@@ -400,11 +402,18 @@ def test_members_that_only_their_hubs_couple_are_not_rotated():
 
 def test_an_upper_level_that_harms_a_fit_is_left_out(monkeypatch):
     points = hierarchy(600)
-    members, upper, *_ = stack.fit(*points[::2], None, hierarchy_gradients)
+    members, upper, *_ = stack.fit(*points[::2], None, hierarchy_gradients)[0]
     harmful = upper._replace(hub_slopes=upper.hub_slopes + 2)
-    monkeypatch.setattr(stack, "fit", lambda *_: [members, harmful])
-    found = next(stack.candidates(points, hierarchy_gradients))
+    monkeypatch.setattr(stack, "fit", lambda *_: ([members, harmful], []))
+    found = next(stack._searched(points, hierarchy_gradients))
     assert np.flatnonzero(found.mapping.order >= 0).tolist() == list(range(2, DIM))
+
+
+def test_roles_come_back_whole_from_their_table():
+    first = Roles(*map(np.array, ([3], [3, 0], [4, 1], [-1, 2])), is_ridge=True)
+    second = Roles(*map(np.array, ([3], [3], [0, 2], [-1, -1])), is_upper=True)
+    for levels in [], [first], [first, second]:
+        np.testing.assert_equal(from_table(as_table(levels, 5)), levels)
 
 
 def test_a_log_scale_is_skewed_and_a_normal_is_not():
@@ -480,6 +489,22 @@ def test_a_map_must_repay_the_tuning_that_it_undoes(monkeypatch, stage, slowness
     monkeypatch.setattr(score, "slowness", lambda _: next(scores))
     monkeypatch.setattr(stack, "_ROUGH", np.inf)
     assert (run.show(20, stage=stage) is not first) == is_taken
+
+
+def test_a_refit_keeps_the_old_roles_if_the_search_goes_astray(monkeypatch):
+    def astray(x, g, free, *_):
+        return Roles(free[-1:], free[-1:], free[:-1], np.full(len(free) - 1, -1))
+
+    run = Warmup()
+    run.show(20)
+    good = run.show(20)
+    slopes = 0.8 * good.layers.hub_slopes
+    run.mapping = good._replace(layers=good.layers._replace(hub_slopes=slopes))
+    run.memory = run.memory._replace(counts=0 * run.memory.counts)
+    monkeypatch.setattr(stack, "find_roles", astray)
+    worn = run.show(20, stage=TAILS)
+    assert Rival.of(worn, hierarchy(600)).slowness > 0.2
+    assert Rival.of(run.show(20), hierarchy(600)).slowness < 0.1
 
 
 def test_the_heated_window_is_fitted_at_once_and_then_remembered(monkeypatch):

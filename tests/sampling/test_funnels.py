@@ -97,11 +97,11 @@ def test_other_funnels_match_quadrature(name, metropolis, most):
 
 @quiet
 def test_a_harmful_map_is_never_taken(monkeypatch):
-    def harmful(points, gradients_at):
-        levels = stack.fit(*points[::2], None, gradients_at)
+    def harmful(points, gradients_at, _):
+        levels, _ = stack.fit(*points[::2], None, gradients_at)
         good = stack.assemble(levels, None, points.position.shape[1])
         bad = good._replace(layers=good.layers._replace(hub_slopes=-good.layers.hub_slopes))
-        yield Rival.of(bad, points)
+        return [Rival.of(bad, points)]
 
     monkeypatch.setattr(stack, "candidates", harmful)
     assert "noncentring" not in sample_hierarchy(num_draws=10, num_warmup=2000).parameters
