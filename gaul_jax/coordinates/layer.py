@@ -8,6 +8,7 @@ from gaul_jax.coordinates import columns, fisher, parents, probes, skew
 from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.coordinates.roles import Roles
 from gaul_jax.core.maps import FORMS, Layer
+from gaul_jax.core.points import straightened_gradients
 
 # A precision goes as this power of an sd. With a partner, a member has more slopes than the probes
 # pin down, and one that is a little off fails in the tails.
@@ -188,6 +189,5 @@ def with_skew(
     """`scales` are those of the layers before, some of which are members here."""
     if len(scales := np.intersect1d(scales, layer.members)):
         x, g = np.hstack([np.stack([x, g]), probes.of_scales(x, g, scales, gradients_at)])
-    y = layer.inverse(x)
-    y, g = (a[:, layer.members] for a in (y, layer.forward(y).pull(g)))
+    y, g = (a[:, layer.members] for a in straightened_gradients(layer, x, g))
     return layer._replace(shape=skew.fit(y, g, np.isin(layer.members, scales)))

@@ -14,6 +14,7 @@ from gaul_jax.coordinates.couplings import Couplings, Responses
 _MAX_DIM = 2048  # both searches take time as the square
 _PARTNER, _PARTNER_SDS = 0.3, 5.0  # the least correlation, and in sds of those that are chance
 _NEIGHBOURS = 6  # on each side
+_ROWS = 128  # of correlations, which give the size of chance to 1%; to sort them all is slow
 _SOLE = 0.8  # the share that makes a coupling the only one; chance gives up to 0.4
 _LOOSE = 1e-6  # a sum of squared couplings, over a squared stiffness, that is only rounding
 _BOUND = 0.3  # the least sum of strengths over a partner's members; less slows no chain
@@ -32,8 +33,9 @@ def by_stiffness(x: np.ndarray, g: np.ndarray, hubs: list[int]) -> np.ndarray:
     # That also pairs a member whose data hide its scale until, rarely, the scale is small.
     shifts = range(-_NEIGHBOURS, _NEIGHBOURS + 1)
     pooled = sum((np.roll(follows, (n, n), (0, 1)) for n in shifts), 0 * follows)
-    own = np.abs(follows) / max(spread(follows.ravel()), _PARTNER / _PARTNER_SDS)
-    support = (follows != 0) * np.abs(pooled) / spread(pooled.ravel())
+    chance, pooled_chance = (spread(a[:: -(-len(a) // _ROWS)].ravel()) for a in (follows, pooled))
+    own = np.abs(follows) / max(chance, _PARTNER / _PARTNER_SDS)
+    support = (follows != 0) * np.abs(pooled) / pooled_chance
     follows = (np.maximum(own, support) > _PARTNER_SDS) * (own + support)
     best, strength = follows.argmax(axis=0), follows.max(axis=0)
     for member in np.argsort(-strength)[: np.count_nonzero(strength)]:

@@ -13,6 +13,7 @@ from gaul_jax.coordinates.columns import median, spread
 from gaul_jax.coordinates.couplings import Responses
 from gaul_jax.coordinates.roles import Roles
 from gaul_jax.core.maps import Layer
+from gaul_jax.core.points import straightened_gradients
 
 Gradients: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of rows; NaN outside the support
 
@@ -171,9 +172,9 @@ def of_members(
     count, rng = len(is_scale), np.random.default_rng(turn)
     hubs, is_logged = layer.hubs[:count], layer.is_logged[:count]
     change, scale_sds, partner_sds = REACHES[turn]
-    straight = layer.inverse(x)
+    straight, pulled = straightened_gradients(layer, x, g)
     y, others = np.split(straight[rng.integers(len(x), size=2 * _COUNT)], 2)
-    on_hubs = layer.forward(straight).pull(g)[:, hubs] * np.where(is_logged, x[:, hubs], 1)
+    on_hubs = pulled[:, hubs] * np.where(is_logged, x[:, hubs], 1)
 
     sds = spread(values := features(x[:, hubs], is_logged))
     steepest = np.quantile(np.abs(layer.hub_slopes[:count, :2]).max(axis=1), 0.9, axis=1)
@@ -201,7 +202,7 @@ def of_scales(
     rng, count = np.random.default_rng(0), _TAIL_COUNT * len(scales)
     some, shifts = rng.integers(len(x), size=count), np.zeros((count, x.shape[1]))
     along = np.resize(scales, count)
-    shifts[np.arange(count), along] = _TAIL_REACH * spread(x)[along] * rng.uniform(-1, 1, count)
+    shifts[np.arange(count), along] = _TAIL_REACH * spread(x[:, along]) * rng.uniform(-1, 1, count)
     found = np.stack([x[some] + shifts, gradients_at(x[some] + shifts)])
     fall = -np.sum((g[some] + found[1]) / 2 * shifts, axis=1)  # by the trapezoid rule
     return found[:, np.abs(fall) < _PLAUSIBLE]

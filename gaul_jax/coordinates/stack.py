@@ -13,7 +13,7 @@ from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.coordinates.roles import LEVELS, NOBODY, Roles, are_alike
 from gaul_jax.coordinates.score import Rival
 from gaul_jax.core.maps import Coordinates, Layer, Rotation
-from gaul_jax.core.points import Points, straightened
+from gaul_jax.core.points import Points, straightened, straightened_gradients
 
 MAX_DIM = 16_384  # beyond it, a fit takes minutes
 _PIECES, _MIN_PIECE = 6, 8  # levels are cut into layers of dim/6 members, which wastes a third
@@ -47,10 +47,6 @@ def with_coordinates(plan: Plan, dim: int) -> Plan:
     return typed(plan.with_settings(noncentring=mapping), plan.settings.step_size.dtype)
 
 
-def _through(mapping: Any, x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return straightened(mapping, Points(x, np.zeros(len(x)), g))[::2]
-
-
 def _pulled(mapping: Any, gradients_at: Gradients, y: np.ndarray) -> np.ndarray:
     image = mapping.forward(y)
     return image.pull(gradients_at(image.position))
@@ -79,7 +75,7 @@ def fit(
     latest: Layer | Rotation | None = axes
     while len(free):
         if latest is not None:
-            x, g = _through(latest, x, g)
+            x, g = straightened_gradients(latest, x, g)
             gradients_at = functools.partial(_pulled, latest, gradients_at)
         if len(levels) < LEVELS and len(free) > 1:
             if not given:
@@ -102,12 +98,17 @@ def _judged(
     """
     x, _, g = score.split(points)[0]
     (levels, roles), dim = fit(x, g, axes, gradients_at, given), x.shape[1]
-    whole = Rival.of(assemble(levels, axes, dim), points)
+    after = [straightened(axes, points)]
+    for level in levels:
+        after.append(straightened(level, after[-1]))
+
+    def up_to(depth: int) -> Rival:
+        mapping = assemble(levels[:depth], axes, dim)
+        return Rival(mapping, after[depth], score.slowness(after[depth]), roles)
+
+    whole = up_to(len(levels))
     depths = range(1, len(levels)) if whole.slowness >= _ROUGH else ()
-    parts = (Rival.of(assemble(levels[:n], axes, dim), points) for n in depths)
-    return score.best(whole, *(part.handicapped(score.GAIN) for part in parts))._replace(
-        roles=roles
-    )
+    return score.best(whole, *(up_to(depth).handicapped(score.GAIN) for depth in depths))
 
 
 def _searched(points: Points, gradients_at: Gradients) -> Iterator[Rival]:

@@ -5,7 +5,7 @@ Each has `inverse(x)` and `forward(y)`. They take JAX or NumPy arrays, with any 
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,10 @@ class ChainRule(NamedTuple):
         return [by_gap - half * w, -by_gap - half * rest, *by_means]
 
 
-def conditional(forms: Any, signs: Any) -> tuple[Any, Any, ChainRule]:
+Conditional: TypeAlias = tuple[Any, Any, ChainRule]
+
+
+def conditional(forms: Any, signs: Any) -> Conditional:
     """A member's mean m and scale s, given the `FORMS` values on the first axis of `forms`.
 
     Two precisions add, as a prior's and the data's do: 1/s² = eᵃ + eᵇ. Or, for a sign of −1, two
@@ -170,12 +173,13 @@ class Layer(NamedTuple):
             forms = lax.optimization_barrier(sum(by_hubs, forms))
         return xp.moveaxis(forms, -2, 0)
 
-    def conditional(self, y: Any) -> tuple[Any, Any, ChainRule]:
+    def conditional(self, y: Any) -> Conditional:
+        """It is the same at x as at y, so the methods below can be `given` it."""
         return conditional(self.forms(y), self.signs)
 
-    def apply(self, y: Any) -> tuple[Any, Any, _Derivatives]:
+    def apply(self, y: Any, given: Conditional | None = None) -> tuple[Any, Any, _Derivatives]:
         """x, each member's log-Jacobian, and the derivatives of both."""
-        xp, (mean, scale, chain_rule) = y.__array_namespace__(), self.conditional(y)
+        xp, (mean, scale, chain_rule) = y.__array_namespace__(), given or self.conditional(y)
         u, slope, bend = skewed(take(y, self.members), self.shape)
         found = _Derivatives(scale * slope, bend, scale * u, chain_rule)
         x = put(y, self.members, mean + found.by_log_scale)
@@ -202,15 +206,15 @@ class Layer(NamedTuple):
         own = (take(g, self.members) - derivatives.bend) / derivatives.by_y
         return add(put(g, self.members, own), self.parents, -self._on_parents(x, derivatives, own))
 
-    def forward(self, y: Any) -> Image:
-        x, log_jacobians, derivatives = self.apply(y)
+    def forward(self, y: Any, given: Conditional | None = None) -> Image:
+        x, log_jacobians, derivatives = self.apply(y, given)
         ways = (functools.partial(way, x, derivatives) for way in (self.pull, self.push))
         if isinstance(y, np.ndarray):  # or the order of the sum would depend on the rows' number
             log_jacobians = np.ascontiguousarray(log_jacobians)
         return Image(x, log_jacobians.sum(axis=-1), *ways)
 
-    def inverse(self, x: Any) -> Any:
-        mean, scale, _ = self.conditional(x)
+    def inverse(self, x: Any, given: Conditional | None = None) -> Any:
+        mean, scale, _ = given or self.conditional(x)
         return put(x, self.members, unskewed((take(x, self.members) - mean) / scale, self.shape))
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gaul_jax.core import cores
+from gaul_jax.core.maps import Coordinates, Layer
 
 _BATCH = 2**17  # numbers; on two cores, half as many or eight times as many take twice as long
 
@@ -43,10 +44,21 @@ def straightened(mapping: Any, points: Any) -> Any:
     """From x to y. `points` is `Points` or a flat state. A `mapping` of None is the identity."""
 
     def convert(x: Any, level: Any, g: Any) -> tuple[Any, ...]:
-        image = mapping.forward(y := mapping.inverse(x))
-        return y, (level + image.log_jacobian).astype(level.dtype), image.pull(g)
+        gain, parts = 0, [mapping]
+        if isinstance(mapping, Coordinates) and isinstance(x, np.ndarray):
+            parts = list(filter(None, [mapping.rotation, *reversed(mapping.used_layers())]))
+        for part in parts:
+            given = [part.conditional(x)] if isinstance(part, Layer) else []
+            image = part.forward(x := part.inverse(x, *given), *given)
+            gain, g = gain + image.log_jacobian, image.pull(g)
+        return x, (level + gain).astype(level.dtype), g
 
     return points if mapping is None else _converted(convert, points)
+
+
+def straightened_gradients(mapping: Any, x: Any, g: Any) -> tuple[Any, Any]:
+    """As `straightened`, for rows with no log-density."""
+    return straightened(mapping, Points(x, np.zeros(len(x)), g))[::2]
 
 
 def restored(mapping: Any, points: Any) -> Any:

@@ -27,7 +27,9 @@ def _at(vector: Array, indices: Array, action: str, *values: Array) -> Array:
 
 
 def take(vector: Any, indices: Any) -> Any:
-    return vector[..., indices] if isinstance(vector, np.ndarray) else _at(vector, indices, "get")
+    if isinstance(vector, np.ndarray):  # indexing would give columns first, which slows later sums
+        return np.take(vector, indices, axis=-1)
+    return _at(vector, indices, "get")
 
 
 def put(vector: Any, indices: Any, values: Any) -> Any:
