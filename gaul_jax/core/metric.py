@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from gaul_jax.core.checks import check_positive_definite, concrete
 from gaul_jax.core.types import Vector
+from gaul_jax.core.vectors import product
 
 # Below this many entries a product is cheaper fused with its neighbours than as a library call.
 _SMALL_MATRIX = 4096
@@ -26,7 +27,7 @@ def matvec(matrix: Float[Array, "rows dim"], vector: Vector) -> Float[Array, " r
     matrix = matrix.astype(vector.dtype)
     if matrix.size <= _SMALL_MATRIX:
         return jnp.sum(matrix * vector[None, :], axis=1)
-    return jnp.matmul(matrix, vector, precision="highest")
+    return product("rc,c->r", matrix, vector)
 
 
 def check_size(name: str, expected: int, vector: Vector) -> None:
@@ -74,8 +75,8 @@ def _stretch(directions: Array, stretch: Array, vector: Vector) -> Vector:
     """Both products read `directions` by rows, which XLA does five times as fast as by columns."""
     if directions.size <= _TINY_MATRIX:
         return vector + matvec(directions.T, stretch * matvec(directions, vector))
-    along = jnp.matmul(directions, vector, precision="highest")
-    return vector + jnp.matmul(stretch * along, directions, precision="highest")
+    along = product("rc,c->r", directions, vector)
+    return vector + product("r,rc->c", stretch * along, directions)
 
 
 @jax.custom_jvp

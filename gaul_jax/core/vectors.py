@@ -1,16 +1,28 @@
 """Products and indexing on the last axis, in the way that suits NumPy or XLA."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_PRECISIONS = lax.Precision.DEFAULT, lax.Precision.HIGHEST
+
+
+def product(subscripts: str, *operands: Array) -> Array:
+    """`einsum` in the operands' full precision, whatever default the user has set.
+
+    A CPU always works so. Asked for it, XLA there takes up to ten times as long (JAX 0.12).
+    """
+    plain, full = (functools.partial(jnp.einsum, subscripts, precision=p) for p in _PRECISIONS)
+    return lax.platform_dependent(*operands, cpu=plain, default=full)
+
 
 def times(vector: Any, matrix: Any) -> Any:
     if isinstance(vector, np.ndarray):  # row by row, or rounding would depend on their number
         return (vector[..., None, :] @ matrix)[..., 0, :]
-    return jnp.matmul(vector, matrix, precision="highest")
+    return product("...r,rc->...c", vector, matrix)
 
 
 def times_transposed(vector: Any, matrix: Any) -> Any:
@@ -18,7 +30,7 @@ def times_transposed(vector: Any, matrix: Any) -> Any:
         return times(vector, matrix.T)
     # Fused with its inputs, the product would not be vectorised.
     vector, matrix = lax.optimization_barrier((vector, matrix))
-    return jnp.einsum("rc,...c->...r", matrix, vector, precision="highest")
+    return product("rc,...c->...r", matrix, vector)
 
 
 def _at(vector: Array, indices: Array, action: str, *values: Array) -> Array:

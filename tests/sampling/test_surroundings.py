@@ -13,6 +13,7 @@ import threadpoolctl
 import gaul_jax as gj
 from gaul_jax.adaptation.chains import Ensemble
 from gaul_jax.core import cores
+from gaul_jax.core.metric import Metric
 from gaul_jax.sampling import programs
 from tests.processes import run_script
 from tests.sampling.common import normal, quiet, sample_normal
@@ -49,8 +50,19 @@ def test_another_matmul_precision_gets_its_own_program(monkeypatch):
             line for line in made[-1].lowered.as_text().splitlines() if "dot_general" in line
         ]
         assert any(word in line for line in products)
-        # Our own products are always of the highest precision, so the model's one decides.
-        assert all("HIGHEST" in line for line in products) == (precision == "highest")
+        assert any("HIGHEST" in line for line in products) == (precision == "highest")
+
+
+@pytest.mark.parametrize("default", ["highest", "bfloat16"])
+@pytest.mark.parametrize(("platform", "word"), [("cpu", "DEFAULT"), ("tpu", "HIGHEST")])
+def test_our_products_ask_for_precision_only_where_it_is_not_given(default, platform, word):
+    metric = Metric(np.ones(100), np.eye(100), np.eye(100), np.ones(100))
+    with jax.default_matmul_precision(default):
+        traced = jax.jit(Metric.force).trace(metric, np.ones(100))
+        lowered = traced.lower(lowering_platforms=(platform,))
+    products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
+    assert products
+    assert all(word in line for line in products)
 
 
 @pytest.mark.slow
