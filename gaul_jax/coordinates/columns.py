@@ -20,7 +20,7 @@ def spread(values: np.ndarray) -> np.ndarray:
     return np.where(high > low, (high - low) / _QUARTILES, 1)
 
 
-def _standard(values: np.ndarray) -> np.ndarray:
+def standard(values: np.ndarray) -> np.ndarray:
     return (values - median(values)) / spread(values)
 
 
@@ -31,13 +31,13 @@ def unit(columns: np.ndarray) -> np.ndarray:
 
 def pull(x: np.ndarray, g: np.ndarray) -> np.ndarray:
     """What others add to each gradient. A column's squares sum to their share of its variance."""
-    x, g = (unit(np.tanh(_standard(a) / _TAMED)) for a in (x, g))
+    x, g = (unit(np.tanh(standard(a) / _TAMED)) for a in (x, g))
     return g - x * np.sum(x * g, axis=0)
 
 
 def stiffness(x: np.ndarray, g: np.ndarray) -> np.ndarray:
     """Twice the log of each coordinate's precision at each point, but for noise and a constant."""
-    return np.log((_standard(g) ** 2 + _FLOOR) / (_standard(x) ** 2 + _FLOOR))
+    return np.log((standard(g) ** 2 + _FLOOR) / (standard(x) ** 2 + _FLOOR))
 
 
 def without(columns: np.ndarray, causes: np.ndarray) -> np.ndarray:

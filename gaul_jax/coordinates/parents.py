@@ -1,6 +1,7 @@
 """Which coordinates the others hang on: a few hubs that all share, and a partner for each."""
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -79,7 +80,7 @@ def find(
     free: np.ndarray,
     before: Roles,
     leverage_on: Callable[[np.ndarray], np.ndarray],
-    responses_of: Callable[[np.ndarray], couplings.Responses],
+    responses_of: Callable[..., couplings.Responses],
     growth_of: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> Roles:
     """Among two or more `free` coordinates, which are the parents of the layer `before`.
@@ -107,8 +108,11 @@ def find(
     hubs = next(each for each in (known, all_scales, scales) if len(each) < len(free))[:most]
     scales = [i for i in all_scales if i in hubs]
     rest = np.setdiff1d(np.arange(len(free)), hubs)
+    # A neck shows what members share through their prior, and hides what they do through the data.
     seen = functools.cache(lambda: responses_of(free[rest]))
-    swaying = rest[couplings.hubs(seen, len(rest), MAX_HUBS)]
+    usual = functools.partial(responses_of, free[rest], usual=free[scales])
+    shown = (rest[couplings.hubs(each, len(rest), MAX_HUBS)].tolist() for each in (seen, usual))
+    swaying = np.array(list(dict.fromkeys(itertools.chain(*shown))), int)
     if len(swaying):
         local = np.union1d(local, rest[partners.of_groups(seen(), _SHARED * len(free))])
     swaying = swaying[~np.isin(swaying, local)].tolist()[: most - len(hubs)]

@@ -3,13 +3,13 @@
 A fit needs no equilibrium, so the gradient at any point informs it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from gaul_jax.coordinates import skew
-from gaul_jax.coordinates.columns import median, spread
+from gaul_jax.coordinates.columns import median, spread, standard
 from gaul_jax.coordinates.couplings import Responses
 from gaul_jax.coordinates.roles import Roles
 from gaul_jax.core.maps import Layer
@@ -72,11 +72,20 @@ def growth(
     return np.median(np.nan_to_num(sizes[:, :, 1] / (sizes[:, :, 0] + _FELT)), axis=-1).max(axis=1)
 
 
-def responses(x: np.ndarray, g: np.ndarray, some: np.ndarray, gradients_at: Gradients) -> Responses:
-    """Among `some` coordinates, at a point toward a neck."""
-    widths = 1 / spread(g[:, some])
-    force = np.sum((g[:, some] * widths) ** 2, axis=1)
-    point, rng = x[np.argsort(force)[int(_STIFF * len(x))]], np.random.default_rng(0)
+def responses(
+    x: np.ndarray,
+    g: np.ndarray,
+    some: np.ndarray,
+    gradients_at: Gradients,
+    usual: Sequence[int] = (),
+) -> Responses:
+    """Among `some` coordinates, where the `usual` ones are mid-way; or, if none, toward a neck."""
+    widths, rng = 1 / spread(g[:, some]), np.random.default_rng(0)
+    if len(usual):
+        point = x[np.argmin(np.sum(standard(x[:, usual]) ** 2, axis=1))]
+    else:
+        force = np.sum((g[:, some] * widths) ** 2, axis=1)
+        point = x[np.argsort(force)[int(_STIFF * len(x))]]
 
     def nudged(widths: np.ndarray, count: int) -> Responses:
         rows, signs = np.tile(point, (count, 1)), rng.choice([-1.0, 1.0], (count, len(some)))

@@ -365,6 +365,23 @@ def test_schools_are_groups_unless_they_have_too_many_classes(most, schools):
     assert rest[partners.of_groups(seen, most)].tolist() == list(schools)
 
 
+def test_a_mean_that_acts_through_the_data_is_a_hub_though_the_neck_hides_it():
+    def gradients(x):
+        """A log-sd, a mean, and centred members, each of which has a datum of mean + member."""
+        z, residual = x[:, 2:] / np.exp(x[:, :1]), x[:, 1:2] + x[:, 2:]
+        shared = np.sum(z**2 - 1, axis=1) - x[:, 0] / 9, -residual.sum(axis=1)
+        return np.column_stack([*shared, -z / np.exp(x[:, :1]) - residual])
+
+    x = np.random.default_rng(0).normal(size=(400, 42))
+    x[:, 0] *= 3
+    share = 1 / (1 + np.exp(-2 * x[:, :1]))
+    x[:, 1:2] /= np.sqrt(40 * (1 - share))
+    x[:, 2:] = np.sqrt(share) * x[:, 2:] - share * x[:, 1:2]
+    x = x[x[:, 0] < 1]
+    found = stack.find_roles(x, gradients(x), np.arange(42), NOBODY, gradients)
+    assert found.hubs.tolist() == [0, 1]
+
+
 def test_a_pair_that_the_hessian_does_not_bear_out_is_dropped():
     x, _, g = hierarchy(400)
     chance = np.where(np.arange(DIM) == 5, 9, -1)
