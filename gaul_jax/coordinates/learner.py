@@ -26,6 +26,7 @@ _SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.1, 300, 6.0
 # In more dimensions a map must gain more: a fit takes seconds, and a step may take twice as long.
 _DIMS_FOR_GAIN, _MAX_GAIN = 400, math.log(2)
 _LOST = 1.0  # the slowness of chains on their way to the bulk, or that have left their map behind
+_BEYOND = 0.15  # of a window's points, past all the heated ones; chains that came late had 0.3
 _WORSE = 3.0  # times the gradients that it took to forget; a lag is not known any closer
 _LAST_CHANGE = 0.6  # of the budget; the rest is for tuning in the final coordinates
 _SPACING = 3.0  # a fit waits for that many times the gradients of the last
@@ -77,14 +78,17 @@ def _evenly(chains: Chains, records: Any, offset: float) -> tuple[Points, Any]:
     return Points(*(each[some // records, some % records] for each in chains.records)), count
 
 
+def _keeps_tails(memory: Memory, plan: Plan) -> Any:
+    """Heated points that no fit has straightened may be of a chain that was lost, and mislead."""
+    return (plan.settings.noncentring.depth > 0) & (memory.reached < _LOST)
+
+
 def observe(memory: Memory, chains: Chains, plan: Plan) -> Memory:
     """Keep some of the window's points. They join the last one's, or the heated one's."""
     records = plan.window.records
     new, between = (_evenly(chains, records, offset) for offset in (0, 0.5))
     first, second = (jax.tree.map(operator.itemgetter(i), memory[:2]) for i in range(_WINDOWS))
-    # Heated points that no fit has straightened may be of a chain that was lost, and mislead.
-    keeps_tails = (plan.settings.noncentring.depth > 0) & (memory.reached < _LOST)
-    earlier = select(keeps_tails, first, second)
+    earlier = select(_keeps_tails(memory, plan), first, second)
     # Windows grow, so to wait for a second one after a restart could use up the warm-up.
     has_spare = (plan.stage == SETTLE) & (len(chains.positions) * records >= _WINDOWS * _POINTS)
     earlier = select(has_spare & (earlier[1] == 0), between, earlier)
@@ -100,6 +104,16 @@ def after_restarts(memory: Memory, mixing: Mixing) -> Memory:
     return memory._replace(counts=counts, due=due)
 
 
+def _has_outgrown(memory: Memory, plan: Plan) -> Any:
+    """Whether the chains now go well beyond the heated points, which thus showed no tail."""
+    (heated, latest), is_used = memory.points.position, xp.arange(_POINTS) < memory.counts[:, None]
+    heated = xp.where(is_used[0, :, None], heated, heated[0])
+    is_beyond = (latest < xp.min(heated, axis=0)) | (latest > xp.max(heated, axis=0))
+    share = xp.max(xp.sum(is_beyond & is_used[1, :, None], axis=0)) / _POINTS
+    has_both = _keeps_tails(memory, plan) & (plan.stage != TAILS) & (memory.counts[0] > 0)
+    return has_both & (share > _BEYOND) & (memory.fits < _MAX_FITS)
+
+
 def is_due(memory: Memory, plan: Plan, then: Plan, mixing: Mixing) -> Any:
     """Whether `revise` could change anything. `then` is the plan that follows if it does not."""
     has_map = plan.settings.noncentring.depth > 0
@@ -108,6 +122,7 @@ def is_due(memory: Memory, plan: Plan, then: Plan, mixing: Mixing) -> Any:
     is_time = (memory.spent >= memory.due) | (then.stage == DONE) | (plan.stage == TAILS)
     # Chains that have left the region where their map holds crawl, and waiting only costs steps.
     is_time |= has_map & (_lag_over_a_gaussians(then) > _VERY_SLOW)
+    is_time |= _has_outgrown(memory, plan)
     return has_cause & is_time & (xp.sum(memory.counts) >= _MIN_POINTS)
 
 
@@ -118,6 +133,7 @@ def _choose(
     loss = 0 if is_heated else mixing.cost / memory.fastest_cost  # heated chains are always slow
     least = min(score.GAIN * max(current.mapping.dim / _DIMS_FOR_GAIN, 1), _MAX_GAIN)
     bar = memory.reached if memory.reached < _LOST else 0.0  # stray points set no bar
+    bar -= is_heated * score.GAIN  # the points that are held out can miss a tail that others show
     has_room = current.slowness > bar + least if has_map else _is_slow(then, mixing)
     is_fitting = has_room and memory.fits < _MAX_FITS
     if not (is_fitting or loss > _WORSE):
@@ -144,8 +160,11 @@ def _choose(
 def revise(
     memory: Memory, gradients_at: Gradients, chains: Chains, plan: Plan, then: Plan, mixing: Mixing
 ) -> tuple[Memory, tuple[Chains, Plan] | None]:
-    """The finished window as it looks in other coordinates, to be closed again; or else None."""
+    """The finished window in other coordinates, or bound for the heat, to close again; or None."""
     old, dtype = plan.settings.noncentring, chains.positions.dtype
+    if _has_outgrown(memory, plan):
+        again = warmup.typed(plan._replace(stage=RESHAPED, has_been_heated=False), dtype)
+        return memory._replace(reached=0.0), (chains, again)
     is_used = np.arange(_POINTS) < memory.counts[:, None]
     seen = Points(*(a[is_used].astype(float) for a in memory.points))
     current = Rival(old, seen, score.slowness(seen), roles.from_table(memory.roles))

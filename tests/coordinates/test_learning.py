@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from gaul_jax.adaptation.chains import Window
-from gaul_jax.adaptation.plan import SETTLE, TAILS
+from gaul_jax.adaptation.plan import RESHAPED, SETTLE, TAILS
 from gaul_jax.adaptation.review import Mixing
 from gaul_jax.coordinates import (
     effects,
@@ -477,11 +477,13 @@ def test_only_a_slow_and_curved_target_is_fitted(cost, is_curved, is_fitted):
     assert (run.show(cost, is_curved).depth > 0) == is_fitted
 
 
-def test_a_map_that_leaves_nothing_to_gain_is_not_fitted_again():
+def test_a_map_that_leaves_nothing_to_gain_is_fitted_again_only_after_the_heat():
     run = Warmup()
     for _ in range(4):
         run.show(20)
     assert run.memory.fits == 1
+    run.show(20, stage=TAILS)
+    assert run.memory.fits == 2
 
 
 @pytest.mark.parametrize(("reached", "fits"), [(0.99, 1), (1.01, 2)])
@@ -552,6 +554,20 @@ def test_chains_that_were_lost_are_heated_again_once_a_map_holds(
     run.show(20)
     assert run.memory.fits == 2
     assert run.plan.has_been_heated != is_heated_again
+
+
+@pytest.mark.parametrize(("shift", "is_heated_again"), [(0.0, False), (3.0, True)])
+def test_chains_that_go_beyond_the_heated_points_are_heated_again(shift, is_heated_again):
+    run = Warmup()
+    run.show(20)
+    run.show(20)
+    run.show(20, stage=TAILS)
+    heated = run.memory.points.position[0]
+    heated[:, 0] += shift * heated[:, 0].std()
+    fits = run.memory.fits
+    run.show(5, growth=1.1)
+    assert run.memory.fits == fits
+    assert (run.plan.stage == RESHAPED and not run.plan.has_been_heated) == is_heated_again
 
 
 @pytest.mark.parametrize(("lag", "expected"), [(10, [1, 1, 2]), (20, [2, 3, 4])])
