@@ -23,6 +23,9 @@ class Responses(NamedTuple):
     sds: np.ndarray  # in widths
 
 
+View = Callable[[np.ndarray], Responses]  # among the coordinates that it is given, at one point
+
+
 class Couplings(NamedTuple):
     best: np.ndarray  # the other coordinate that each is most coupled to
     share: np.ndarray  # that one's, of all its squared partial correlations
@@ -62,18 +65,17 @@ def among(seen: Responses) -> Couplings:
     return _of(seen, everyone, everyone[:0])
 
 
-def hubs(responses: Callable[[], Responses], among: int, most: int) -> np.ndarray:
-    """The few whose *sway* stands out, strongest first.
+def hubs(view: View, some: np.ndarray, most: int) -> np.ndarray:
+    """The few of `some` whose *sway* stands out, strongest first.
 
     That is the sum of the squared shifts, in widths, that one sd of a coordinate makes to others.
     The largest is left out, as it makes a partner; and so are those to the other candidates.
     """
-    everyone = np.arange(among)
-    if not (count := min(most, among // _RIVALS)):
-        return everyone[:0]
-    seen = responses()
+    if not (count := min(most, len(some) // _RIVALS)):
+        return some[:0]
+    seen, everyone = view(some), np.arange(len(some))
     rough = np.sum(_apart(seen, everyone, everyone[:0])[2] ** 2, axis=0) * seen.sds**2
     order = np.argsort(-rough)[: (1 + _RIVALS) * most]
     found = _of(seen, order, order[:count])
     sway = (1 - found.share) * found.total * seen.sds[order] ** 2
-    return order[:count][sway[:count] > _SWAY + _OVER_RIVALS * sway[count:].max()]
+    return some[order[:count][sway[:count] > _SWAY + _OVER_RIVALS * sway[count:].max()]]

@@ -1,7 +1,6 @@
 """Which coordinates the others hang on: a few hubs that all share, and a partner for each."""
 
 import functools
-import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -74,6 +73,14 @@ def _with_necks(
     return [*chiefs, *tried[order][growth[order] > _NECK].tolist()][:room]
 
 
+def _view(
+    responses_of: Callable[..., couplings.Responses], free: np.ndarray, usual: np.ndarray
+) -> couplings.View:
+    """By places in `free`. Responses cost gradients, so none is asked for twice."""
+    cached = functools.cache(lambda some: responses_of(free[list(some)], usual=usual))
+    return lambda some: cached(tuple(some))
+
+
 def find(
     x: np.ndarray,
     g: np.ndarray,
@@ -109,16 +116,16 @@ def find(
     scales = [i for i in all_scales if i in hubs]
     rest = np.setdiff1d(np.arange(len(free)), hubs)
     # A neck shows what members share through their prior, and hides what they do through the data.
-    seen = functools.cache(lambda: responses_of(free[rest]))
-    usual = functools.partial(responses_of, free[rest], usual=free[scales])
-    shown = (rest[couplings.hubs(each, len(rest), MAX_HUBS)].tolist() for each in (seen, usual))
-    swaying = np.array(list(dict.fromkeys(itertools.chain(*shown))), int)
-    if len(swaying):
-        local = np.union1d(local, rest[partners.of_groups(seen(), _SHARED * len(free))])
+    views = [_view(responses_of, free, usual) for usual in (free[:0], free[scales])]
+    shown = np.concatenate([couplings.hubs(view, rest, MAX_HUBS) for view in views])
+    swaying = np.array(list(dict.fromkeys(shown)), int)
+    for view in views if len(swaying) else ():
+        local = np.union1d(local, rest[partners.of_groups(view(rest), _SHARED * len(free))])
     swaying = swaying[~np.isin(swaying, local)].tolist()[: most - len(hubs)]
     scales, hubs = scales + [i for i in swaying if leverage[i] > _LEVER], hubs + swaying
     pairs = partners.by_stiffness(x, g, hubs)
-    pairs, roots = partners.by_coupling(pairs, hubs, lambda i: responses_of(free[i]), is_upper)
+    options = [partners.by_coupling(pairs, hubs, view, is_upper) for view in views]
+    pairs, roots = max(options, key=lambda option: np.sum(option[0] >= 0))
     shared = np.flatnonzero(np.bincount(pairs[pairs >= 0]) > _SHARED * len(free))
     hubs = [*hubs, *shared.tolist()][:most]
     pairs[np.isin(pairs, hubs)] = -1

@@ -3,13 +3,11 @@
 `pairs` holds each coordinate's partner, or −1. No partner has a partner.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from gaul_jax.coordinates import couplings
 from gaul_jax.coordinates.columns import spread, stiffness, unit, without
-from gaul_jax.coordinates.couplings import Couplings, Responses
+from gaul_jax.coordinates.couplings import Couplings, Responses, View
 
 _MAX_DIM = 2048  # both searches take time as the square
 _PARTNER, _PARTNER_SDS = 0.3, 5.0  # the least correlation, and in sds of those that are chance
@@ -71,17 +69,23 @@ def of_groups(seen: Responses, most: float) -> np.ndarray:
     return np.flatnonzero(is_small & (own > found.total / 2))
 
 
+def _above(groups: np.ndarray, rest: np.ndarray, view: View) -> np.ndarray:
+    """Those of the `rest` that several `groups` hang on, and so on to the top."""
+    if len(groups) < 2:
+        return groups[:0]
+    stems = _stems(couplings.among(view(rest)), 0)[np.isin(rest, groups)]
+    found = rest[np.bincount(stems[stems >= 0], minlength=len(rest)) > 1]
+    return np.union1d(found, _above(found, np.setdiff1d(rest, groups), view))
+
+
 def by_coupling(
-    pairs: np.ndarray,
-    hubs: list[int],
-    responses_of: Callable[[np.ndarray], Responses],
-    is_upper: bool,
+    pairs: np.ndarray, hubs: list[int], view: View, is_upper: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """More pairs, such as a class and its school; and what the schools in turn have in common."""
+    """More pairs, such as a class and its school; and all that the schools in turn hang on."""
     some = np.setdiff1d(np.arange(len(pairs)), hubs)
     if not 1 < len(some) <= _MAX_DIM:
         return pairs, some[:0]
-    pairs, found = pairs.copy(), couplings.among(responses_of(some))
+    pairs, found = pairs.copy(), couplings.among(view(some))
     # By chance, a stiffness may follow anything. But nothing pulls on these.
     loose = some[found.total < _LOOSE * found.own**2]
     pairs[np.isin(pairs, loose)] = pairs[loose] = -1
@@ -95,8 +99,6 @@ def by_coupling(
     if not is_new.any():
         return pairs, some[:0]
     pairs[some[is_new]] = some[stems[is_new]]
-    rest = some[~is_new]
-    above = _stems(couplings.among(responses_of(rest)), 0)[np.isin(rest, pairs[some[is_new]])]
-    roots = rest[np.bincount(above[above >= 0], minlength=len(rest)) > 1]
+    roots = _above(np.unique(pairs[some[is_new]]), some[~is_new], view)
     pairs[roots] = -1
     return pairs, roots

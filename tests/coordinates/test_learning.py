@@ -358,6 +358,20 @@ def test_classes_are_paired_with_their_schools_and_the_mean_of_those_is_kept():
     assert (pairs.tolist(), roots.tolist()) == ([-1] * 12 + (2 + SCHOOL).tolist(), [1])
 
 
+def test_every_level_above_the_partners_is_kept():
+    # A mean, three regions, nine schools and 27 classes: each has a unit sd around its parent.
+    parent, tree = np.arange(39) // 3, np.eye(40)
+    tree[np.arange(1, 40), parent] = -1
+    x = np.linalg.solve(tree, np.random.default_rng(0).normal(size=(40, 400))).T
+
+    def gradients(x):
+        return -x @ tree.T @ tree
+
+    view = functools.partial(probes.responses, x, gradients(x), gradients_at=gradients)
+    pairs, roots = partners.by_coupling(np.full(40, -1), [], view, False)
+    assert (pairs.tolist(), roots.tolist()) == ([-1] * 13 + parent[12:].tolist(), [0, 1, 2, 3])
+
+
 @pytest.mark.parametrize(("most", "schools"), [(4, range(2, 12)), (3, [])])
 def test_schools_are_groups_unless_they_have_too_many_classes(most, schools):
     x, rest = nested(), np.arange(1, 52)
