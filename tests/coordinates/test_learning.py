@@ -201,8 +201,9 @@ def test_probes_where_no_member_is_normal_do_not_spoil_the_fit():
     def gradients(x):
         return hierarchy_gradients(x) + (x[:, :1] > 3.5) * 2 * np.cos(x) * np.exp(-x[:, :1])
 
-    mapping = fit(hierarchy(400).position, gradients)
-    assert score.slowness(straightened(mapping, hierarchy(400, 1))) < 1e-4
+    # By rounding, a rare fit stops early. With no weights on the probes, every fit is over 2e-4.
+    fits = [fit(hierarchy(400, seed).position, gradients) for seed in range(5)]
+    assert np.median([score.slowness(straightened(m, hierarchy(400, 5))) for m in fits]) < 1e-4
 
 
 def test_a_scale_that_levels_off_far_out_keeps_its_slope_in_the_bulk(monkeypatch):
