@@ -103,4 +103,5 @@ def test_numpy_and_jax_close_a_window_alike(x64, dim, metropolis):
         with plain_arithmetic():
             by_jax = comparable(*compiled(chains, plan, ensemble))
         for ours, theirs in zip(by_numpy, by_jax, strict=True):
-            np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-7)
+            # A low-rank metric's subspace is found in float32.
+            np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=8 * np.finfo("float32").eps)
