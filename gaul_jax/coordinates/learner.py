@@ -168,7 +168,8 @@ def revise(
     is_used = np.arange(_POINTS) < memory.counts[:, None]
     seen = Points(*(a[is_used].astype(float) for a in memory.points))
     current = Rival(old, seen, score.slowness(seen), roles.from_table(memory.roles))
-    was_lost = plan.stage != TAILS and max(memory.reached, current.slowness) > _LOST
+    is_refit = old.depth > 0 and plan.stage != TAILS
+    was_lost = is_refit and max(memory.reached, current.slowness) > _LOST
     memory, best = _choose(memory, current, gradients_at, plan, then, mixing)
     if best.mapping is old:
         return memory, None
@@ -182,7 +183,9 @@ def revise(
     first = score.diagonal_metric(chains.first(plan.window.records).records)
     plan = plan.with_settings(noncentring=mapping, inverse_mass_matrix=first)
     if was_lost and memory.reached < _LOST and memory.fits < _MAX_FITS:
-        plan = plan._replace(has_been_heated=False)  # no tail of the bulk has been seen yet
+        # No tail of the bulk has been seen yet, and the points so far are of the way there.
+        plan = plan._replace(has_been_heated=False)
+        memory = memory._replace(counts=0 * memory.counts, due=0.0, reached=0.0)
     plan = warmup.typed(plan._replace(stage=RESHAPED), dtype)
     points = jax.tree.map(np.zeros_like, memory.points)
     for rows, new in zip(points, best.points, strict=True):

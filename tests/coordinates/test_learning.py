@@ -571,6 +571,19 @@ def test_chains_that_were_lost_are_heated_again_once_a_map_holds(
     assert run.plan.has_been_heated != is_heated_again
 
 
+def test_the_way_to_the_bulk_sets_no_bar_and_is_left_out_of_the_next_fit(monkeypatch):
+    run = Warmup()
+    run.show(20)
+    run.show(20)
+    scores = chain([2.0], repeat(0.9))
+    monkeypatch.setattr(score, "slowness", lambda _: next(scores))
+    run.show(20)
+    run.show(20, growth=1.1, stage=TAILS)
+    assert (run.memory.fits, np.count_nonzero(run.memory.counts)) == (2, 1)
+    run.show(5, growth=1.1)
+    assert run.memory.fits == 3
+
+
 @pytest.mark.parametrize(("shift", "is_heated_again"), [(0.0, False), (3.0, True)])
 def test_chains_that_go_beyond_the_heated_points_are_heated_again(shift, is_heated_again):
     run = Warmup()
