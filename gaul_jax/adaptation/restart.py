@@ -11,7 +11,9 @@ from gaul_jax.adaptation.plan import SEARCH, Plan
 from gaul_jax.adaptation.review import Review
 from gaul_jax.core.arrays import xp
 
-_NEGLIGIBLE, _MASS_NOISE = 10.0, 3.0  # a log ratio of masses; and its error, for each √dim
+# A log ratio of masses; and its error, in sds of the energy. That sd is √dim on a Gaussian, and far
+# more in a funnel, whose mouth would otherwise pass for a negligible mode.
+_NEGLIGIBLE, _MASS_NOISE = 10.0, 3.0
 _MAX_HEAT = 6.0  # of |p|² over its mean, for each √dim: four sds
 
 
@@ -32,7 +34,8 @@ def copy_best(state: Any, merit: Float[Array, " chain"], replaced: Bool[Array, "
 
 def negligible(plan: Plan, seen: Review) -> Bool[Array, " chain"]:
     """In a mode both lower and lighter than the best. A low, wide one stays, and shows in R-hat."""
-    mass, margin = seen.level + seen.log_volume, _NEGLIGIBLE + _MASS_NOISE * seen.dim**0.5
+    mass = seen.level + seen.log_volume
+    margin = _NEGLIGIBLE + _MASS_NOISE * xp.sqrt(seen.dim * seen.spread)
     best_level = xp.max(xp.where(mass == xp.max(mass), seen.level, -xp.inf))
     # One that still climbs may be on its way to a better mode, but it spoils every window.
     has_had_time = seen.is_at_rest | windows.has_outlasted_any_search(plan, seen)

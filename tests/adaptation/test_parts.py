@@ -130,6 +130,12 @@ def test_a_light_mode_is_left_and_a_low_wide_one_is_not():
     assert regrouped(plan._replace(may_restart=False), seen) == [0, 1, 2, 3]
 
 
+@pytest.mark.parametrize(("spread", "chain"), [(1.0, 0), (16.0, 3)])
+def test_a_low_chain_stays_where_the_energy_wanders_as_far(spread, chain):
+    plan, seen = settled(level=[0.0, -1, -1, -40], log_volume=[0.0] * 4, spread=spread)
+    assert regrouped(plan, seen)[3] == chain
+
+
 @pytest.mark.parametrize(("steps", "chain"), [(700, 3), (720, 0)])
 def test_a_chain_that_climbs_from_far_below_has_as_long_as_a_search_may_last(steps, chain):
     levels = {"level": [0.0, -1, -1, -100], "log_volume": [0.0] * 4}
