@@ -6,7 +6,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Int
 
-LEVELS = 3  # with parents: members, their partners and the means; a last has what is left
+SEARCHED = 3  # levels whose roles are searched for: members, their partners and the means
+LEVELS = SEARCHED + 1  # with parents, `under_scales` among them; a last has what is left
 _BLANK = -2  # no index, nor the −1 of a member with no partner
 
 Table: TypeAlias = Int[np.ndarray, "level field dim"]
@@ -24,6 +25,12 @@ class Roles(NamedTuple):
 
 
 NOBODY = Roles(*np.zeros((4, 0), int))
+
+
+def under_scales(free: np.ndarray, before: Roles) -> Roles:
+    """All but the scales as members. One that had no parents could be left in its own funnel."""
+    members = np.setdiff1d(free, before.scales)
+    return before._replace(hubs=before.scales, members=members, partners=np.full(len(members), -1))
 
 
 def as_table(levels: Sequence[Roles], dim: int) -> Table:

@@ -9,8 +9,12 @@ from gaul_jax.coordinates.columns import median, spread
 from gaul_jax.core.maps import skewed, unskewed
 
 # Pairs of a skew and a tail. Without a tail, 0.7 makes one side six times the other.
-_SHAPES = ((0.3, 0), (0.5, 0), (0.7, 0), (0.05, 0.08), (0.2, 0.08), (0.3, 0.2), (0.6, 0.3))
-_MEDIANS, _WIDTHS = (-1.0, -0.2, 0.6), (0.7, 1.4)  # the y of the median; and the sd of y
+_SHAPES = (
+    *((0.3, 0), (0.5, 0), (0.7, 0), (0.2, 0.08), (0.3, 0.2), (0.6, 0.3)),
+    *((0.05, 0.08), (0.05, 0.25), (0.05, 0.7), (0.05, 2.0)),
+)
+# The y of the median; and the sd of y. At −2, the bulk is nearly normal and the tail starts late.
+_MEDIANS, _WIDTHS = (-2.0, -1.0, -0.2, 0.6), (0.7, 1.4)
 _NODES, _REACH = 501, 5.0  # even in arcsinh x: out to 74 sds, and a divergence is right to 10⁻⁴
 _GAIN = 0.8  # the share of the divergence that may be left, for a skew to be more than chance
 _LOPSIDED = 0.1  # the least skewness that is tried

@@ -10,7 +10,7 @@ from gaul_jax.adaptation.plan import Plan
 from gaul_jax.adaptation.warmup import typed
 from gaul_jax.coordinates import columns, layer, parents, probes, rotation, score
 from gaul_jax.coordinates.probes import Gradients
-from gaul_jax.coordinates.roles import LEVELS, NOBODY, Roles, are_alike
+from gaul_jax.coordinates.roles import LEVELS, NOBODY, SEARCHED, Roles, are_alike, under_scales
 from gaul_jax.coordinates.score import Rival
 from gaul_jax.core.maps import Coordinates, Layer, Rotation
 from gaul_jax.core.points import Points, straightened, straightened_gradients
@@ -77,9 +77,11 @@ def fit(
         if latest is not None:
             x, g = straightened_gradients(latest, x, g)
             gradients_at = functools.partial(_pulled, latest, gradients_at)
-        if len(levels) < LEVELS and len(free) > 1:
-            if not given:
-                cast.append(find_roles(x, g, free, before, gradients_at))
+        if not given and len(levels) < SEARCHED and len(free) > 1:
+            cast.append(find_roles(x, g, free, before, gradients_at))
+        elif not given and len(free) > len(before.scales) > 0:
+            cast.append(under_scales(free, before))
+        if len(levels) < len(cast):
             level = layer.fit(x, g, roles := cast[len(levels)], gradients_at)
         else:
             roles, level = before, layer.rootless(free)

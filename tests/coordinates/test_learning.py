@@ -441,6 +441,25 @@ def test_an_upper_level_that_harms_a_fit_is_left_out(monkeypatch):
     assert np.flatnonzero(found.mapping.order >= 0).tolist() == list(range(2, DIM))
 
 
+def test_a_member_that_every_search_takes_for_a_hub_still_hangs_on_the_scale(monkeypatch):
+    def astray(x, g, free, *_):
+        members = free[free > 2][-7:]
+        return Roles(free[:1], np.array([0, 2]), members, np.full(len(members), -1))
+
+    def gradients(x):
+        pull = x[:, 1:] * np.exp(-2 * x[:, :1])
+        return np.column_stack([np.sum(pull * x[:, 1:] - 1, axis=1) - x[:, 0], -pull])
+
+    def draws(log_sd):
+        z = np.random.default_rng(1).normal(size=(400, DIM - 1))
+        return np.column_stack([log_sd + 0 * z[:, 0], (np.exp(log_sd) * z.T).T])
+
+    monkeypatch.setattr(stack, "find_roles", astray)
+    mapping = fit(draws(np.random.default_rng(0).normal(size=400)), gradients)
+    deep, usual = (mapping.inverse(draws(log_sd))[:, 2].std() for log_sd in (-3.0, 0.0))
+    assert deep == pytest.approx(usual, rel=0.1)
+
+
 def test_roles_come_back_whole_from_their_table():
     first = Roles(*map(np.array, ([3], [3, 0], [4, 1], [-1, 2])), is_ridge=True)
     second = Roles(*map(np.array, ([3], [3], [0, 2], [-1, -1])), is_upper=True)
@@ -456,6 +475,16 @@ def test_a_log_scale_is_skewed_and_a_normal_is_not():
     y = maps.unskewed(x, shape)
     assert shape[2, 0] < 0 == shape[2, 1]
     assert abs(np.mean(((y - y.mean(axis=0)) / y.std(axis=0))[:, 0] ** 3)) < 0.6  # from −1.5
+
+
+def test_a_normal_bulk_with_a_late_tail_is_straightened_far_into_that_tail():
+    grid = np.linspace(-30, 6, 36_001)
+    level = np.logaddexp(-(grid**2) / 2, np.log(0.04) + grid / 2 - np.exp(grid))
+    below = np.cumsum(np.exp(level)) / np.sum(np.exp(level))
+    x = np.interp((np.arange(2000) + 0.5) / 2000, below, grid)[:, None]
+    shape = skew.fit(x, np.interp(x, grid, np.gradient(level, grid)), np.ones(1, bool))
+    y, far = (maps.unskewed(each, shape) for each in (x, np.interp([[1e-4]], below, grid)))
+    assert (far.item() - y.mean()) / y.std() == pytest.approx(stats.norm.ppf(1e-4), abs=1.5)
 
 
 class Warmup:
