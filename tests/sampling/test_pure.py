@@ -11,14 +11,15 @@ from tests.sampling.common import assert_mean, assert_moments, normal
 
 pytestmark = pytest.mark.optimised
 
-# The mean and the precision of the funnel's log-variance. A precision of zero is improper.
-DATA = np.array([[[0, 1 / 9], [np.nan, 1]], [[0, 0], [2, 1]]], np.float32)
+# The mean and the precision of the funnel's log-variance; and 1/sd of u, for which 0 is improper.
+# A flat log-variance is improper too, but its retries can take minutes.
+DATA = np.array([[[0, 1 / 9, 1], [np.nan, 1, 1]], [[0, 1, 0], [2, 1, 1]]], np.float32)
 FUNNEL, BROKEN, IMPROPER, MILD = np.ndindex(2, 2)
 
 
 def funnel(position, data):
-    v, x = position["v"], position["x"]
-    return -(data[1] * (v - data[0]) ** 2 + x @ x * jnp.exp(-v) + len(x) * v) / 2
+    u, v, x = data[2] * position["u"], position["v"], position["x"]
+    return -(u**2 + data[1] * (v - data[0]) ** 2 + x @ x * jnp.exp(-v) + len(x) * v) / 2
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +27,8 @@ def runs():
     """One program, since each takes long to compile: `jit` of `scan` of `vmap`."""
 
     def fit(data):
-        return gj.sample_pure(jax.random.key(0), funnel, {"v": 0.0, "x": np.zeros(5)}, args=(data,))
+        start = {"u": 0.0, "v": 0.0, "x": np.zeros(5)}
+        return gj.sample_pure(jax.random.key(0), funnel, start, args=(data,))
 
     program = jax.jit(lambda data: jax.lax.map(jax.vmap(fit), data))
     return jax.device_get((program(DATA), program(np.broadcast_to(DATA[FUNNEL], DATA.shape))))
