@@ -53,6 +53,7 @@ RULES: dict[str, Any] = {
     "adaptation.retries._HARD_RETRY_ERROR": 6.0,
     "adaptation.restart._NEGLIGIBLE": NEVER,
     "adaptation.restart._MAX_HEAT": NEVER,
+    "adaptation.emphasis.on_hubs": None,
     "adaptation.windows._MORE_POINTS": 0,
     "adaptation.windows._STRAIGHTENED_THINNING": (1.2, 1.2),
     "coordinates.learner._MAX_FITS": 0,

@@ -22,7 +22,7 @@ from gaul_jax.core.points import Points
 from gaul_jax.core.positions import evaluate
 from gaul_jax.core.types import LogDensityFn
 from gaul_jax.ensemble import devices, loops
-from gaul_jax.kernels import base, straightening
+from gaul_jax.kernels import base, lingering, straightening
 from gaul_jax.kernels.metropolis import gaul_metropolis
 from gaul_jax.kernels.retries import RETRY_ERROR
 from gaul_jax.kernels.splitting import gaul
@@ -37,7 +37,7 @@ _LENIENT_DIM, _ROUNDING_ULPS = 1000, 4.0
 
 
 class Settings(NamedTuple):
-    """The keyword arguments of `gaul_metropolis`. `gaul` takes all but `num_integration_steps`."""
+    """The keyword arguments of `gaul_metropolis`, and where its steps linger."""
 
     step_size: Any
     inverse_mass_matrix: Any
@@ -47,13 +47,15 @@ class Settings(NamedTuple):
     max_energy_error: Any
     num_integration_steps: Any
     noncentring: Any = None  # one of `core.maps`
+    emphasis: Any = None  # of `kernels.lingering`
 
     @property
     def epsilon(self) -> Array:
         return xp.sqrt(self.step_size * (self.step_size + 2 * self.gradient_weight))
 
     def for_kernel(self, metropolis: bool) -> dict[str, Any]:
-        names = (name for name in self._fields if metropolis or name != "num_integration_steps")
+        unknown = ["emphasis"] if metropolis else ["emphasis", "num_integration_steps"]
+        names = (name for name in self._fields if name not in unknown)
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
 
@@ -144,6 +146,11 @@ class Ensemble(NamedTuple):
     def is_batched(self) -> bool:
         return self.layout.block_size > 1
 
+    @property
+    def affords_uneven_steps(self) -> bool:
+        """Whether a step may take many gradients, with no bias and no other chain waiting."""
+        return self.metropolis and not self.is_batched
+
     def over_blocks(self, function: Any, *chains: Any) -> Any:
         """`function(*block)` for each block of chains, on each device."""
         on_device = functools.partial(loops.map_blocks, function, self.layout.block_size)
@@ -183,16 +190,18 @@ def advance(
     states `origin(block, record)`.
     """
     dim, dtype = chains.state.position.shape[1], chains.state.position.dtype
-    source = loops.normal_source(seed, 2, dim + ensemble.metropolis, dtype)
     transition = _adjusted if ensemble.metropolis else _unadjusted
     logdensity_fn = straightening.density(logdensity_fn, settings.noncentring)
     warmth = jnp.ones(dim + ensemble.metropolis, dtype)  # of the noise that refreshes the momentum
     if isinstance(settings.noncentring, Coordinates):
         warmth = warmth.at[:dim].set(jnp.where(settings.noncentring.is_hub, steer.heat**0.5, 1))
+    emphasis = settings.emphasis if ensemble.affords_uneven_steps else None
+    if emphasis:
+        logdensity_fn = emphasis.weighted(logdensity_fn)
     metric = as_metric(settings.inverse_mass_matrix)  # once, and not in each step
     settings = settings._replace(inverse_mass_matrix=metric, noncentring=None)
 
-    def move(state: Any, log_multiplier: Array, noise: base.Noise) -> tuple[Any, Tally]:
+    def move(state: Any, log_multiplier: Array, noise: base.Noise) -> tuple[Any, Any, Any]:
         multiplier = jnp.exp(log_multiplier)
         scaled = settings._replace(
             step_size=settings.step_size * multiplier,
@@ -201,33 +210,46 @@ def advance(
         precision = _ROUNDING_ULPS * float(jnp.finfo(state.logdensity.dtype).eps)
         excuse = precision * jnp.abs(state.logdensity) + ensemble.metropolis * dim / _LENIENT_DIM
         leniency = 1 + jnp.where(steer.is_searching, excuse, 0).astype(dtype)
-        warmed = warmth * noise[0], noise[1]
-        return transition(logdensity_fn, scaled, leniency, steer, state, warmed)
+        one = functools.partial(transition, logdensity_fn, scaled, leniency, steer)
+        given = state, (warmth * noise[0], noise[1])
+        return (
+            lingering.move(emphasis, one, *given) if emphasis else (*one(*given), jnp.array(False))
+        )
 
-    def step(block: Chains, noise: base.Noise, number: Array) -> Chains:
-        age = number - window.first_step
+    def take_turn(ids: Array, carry: tuple[Chains, Array, Array]) -> tuple[Chains, Array, Array]:
+        block, age, turn = carry
+        source = loops.normal_source(seed, 2, dim + ensemble.metropolis, dtype, turn)
+        # Without the barrier, XLA runs the generator again for each use of the noise.
+        pairs = jax.lax.optimization_barrier(source.draw((window.first_step + age)[None], ids))
         slot, phase = jax.lax.div(age, window.stride), jax.lax.rem(age, window.stride)
-        state, (tally, error) = map_chains(move, origin(block, slot), block.log_multiplier, noise)
+        each = origin(block, slot), block.log_multiplier, source.unpack(pairs)
+        state, (tally, error), goes_on = map_chains(move, *each)
         # Under vmap every chain evaluates the density as often as the one that needs most.
-        tally = tally._replace(gradients=jnp.full_like(tally.gradients, tally.gradients.max()))
-        counts = jnp.stack([part.astype(dtype) for part in tally], axis=1)
+        gradients = jnp.full_like(tally.gradients, tally.gradients.max())
+        # Only a step's first move starts from the target's own law, and so speaks for it.
+        told = Tally(*(jnp.where(turn == 0, part, 0) for part in tally))._replace(
+            gradients=gradients
+        )
+        counts = jnp.stack([part.astype(dtype) for part in told], axis=1)
         so_far = jax.lax.dynamic_index_in_dim(block.tallies, slot, 1, keepdims=False)
 
         def record(buffer: Array, value: Array) -> Array:
             return jax.lax.dynamic_update_index_in_dim(buffer, value, slot, 1)
 
-        return Chains(
+        block = Chains(
             state,
             steering.update(steer, block.log_multiplier, tally.score, error, age),
             record(block.positions, state.position),
             record(block.gradients, state.logdensity_grad),
             record(block.logdensities, state.logdensity),
-            record(block.tallies, jnp.where(phase == 0, counts, so_far + counts)),
+            record(block.tallies, jnp.where(phase + turn == 0, counts, so_far + counts)),
         )
+        return block, age + ~goes_on.any(), (turn + 1) * goes_on.any()
 
     def advance_block(block: Chains, ids: Array) -> Chains:
         block = block._replace(log_multiplier=jnp.where(start == 0, 0, block.log_multiplier))
-        return loops.scan_steps(step, source, block, ids, window.first_step + start, stop - start)
+        first, turn = (block, jnp.int32(start), jnp.int32(0)), functools.partial(take_turn, ids)
+        return jax.lax.while_loop(lambda carry: carry[1] < stop, turn, first)[0]
 
     return ensemble.over_blocks(advance_block, chains, ids)
 

@@ -1,5 +1,6 @@
 """What one window's records say about the target and the chains. It measures; the parts decide."""
 
+import math
 from typing import Any, NamedTuple
 
 from blackjax.mcmc.metrics import LowRankInverseMassMatrix
@@ -39,6 +40,8 @@ class Review(NamedTuple):
     misfit: Array  # 0 for a Gaussian that the new metric whitens, up to 1
     width: Array  # the largest sd under the new metric
     spread: Array  # of the energy
+    centre: Float[Array, " dim"]
+    sd: Float[Array, " dim"]  # by the mean distance, which one far visit hardly moves
     lag: Array  # the integration steps that it takes to forget
     is_hard: Array  # slow, and helped by retries
     has_moved: Array
@@ -111,12 +114,13 @@ def review(chains: Chains, plan: Plan, ensemble: Ensemble) -> Review:
 
     heights = (chains.logdensities - xp.max(chains.state.logdensity)).astype(dtype)
     level = _mean(heights, used & ~early)
-    offsets = (chains.positions - xp.mean(_mean(chains.positions, used), axis=0)) / new.sigma
-    series = xp.concatenate([offsets, xp.abs(offsets), heights[:, :, None]], axis=2)
+    centre = xp.mean(_mean(chains.positions, used), axis=0)
+    offsets = (chains.positions - centre) / new.sigma
+    distances = xp.abs(offsets)
+    series = xp.concatenate([offsets, distances, heights[:, :, None]], axis=2)
     repeats, points = settings.num_integration_steps.astype(dtype), count * window.records
     lag = mixing.decorrelation_lag(series, used) * window.stride.astype(dtype) * repeats
     is_straightened = settings.noncentring is not None and settings.noncentring.depth > 0
-    may_be_hard = ensemble.metropolis and not ensemble.is_batched
     return Review(
         ensemble=ensemble,
         dim=dim,
@@ -129,8 +133,10 @@ def review(chains: Chains, plan: Plan, ensemble: Ensemble) -> Review:
         misfit=xp.max(1 + xp.sum(x * g, axis=0) / xp.sqrt(x_size) / xp.sqrt(g_size)),
         width=mixing.widest_sd(x, g, points.astype(dtype)),
         spread=energy_spread(xp.sum(_centred(heights[:, :, None], used) ** 2) / points, dim),
+        centre=centre,
+        sd=(math.pi / 2) ** 0.5 * new.sigma * xp.mean(_mean(distances, used), axis=0),
         lag=lag,
-        is_hard=may_be_hard & (rates.rescued > 0) & (lag > _HARD_LAG),
+        is_hard=ensemble.affords_uneven_steps & (rates.rescued > 0) & (lag > _HARD_LAG),
         has_moved=has_moved,
         is_at_rest=level - _mean(heights, early) < _RISE * (1 + dim**0.5),
         level=level,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from gaul_jax.adaptation import friction, metric, restart, retries, step_size, windows
+from gaul_jax.adaptation import emphasis, friction, metric, restart, retries, step_size, windows
 from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Window
 from gaul_jax.adaptation.plan import AUTOMATIC, DONE, SEARCH, SETTLE, TAILS, TRIAL, Plan
 from gaul_jax.adaptation.review import Mixing, Review, review
@@ -76,6 +76,7 @@ SCHEDULE = [
             retries.tune,
             retries.finish,
             friction.tune,
+            emphasis.on_hubs,
             windows.thin,
         ),
         lambda *_: DONE,

@@ -29,6 +29,7 @@ _MIN_LAGS = 8  # in each chain, or the lag itself is unknown
 # Steps per draw over the lag, and what a unit of misfit adds, as rare tails do not show in a lag.
 # Learned coordinates hide more of them, since they fit best where the chains have been.
 _THINNING, _STRAIGHTENED_THINNING = (1.2, 1.2), (1.5, 3.0)
+_LINGERING = 0.7  # of those steps, if they linger: each goes further, and the tails are less rare
 MAX_THINNING = 256  # so that a hopeless run ends, and warns
 _UNTUNED_THINNING = 8
 # A window's records: a few for each dimension of a dense metric, in memory linear in dimension.
@@ -117,6 +118,8 @@ def thin(plan: Plan, seen: Review) -> Plan:
     """Make the draws roughly independent."""
     least, more = select(seen.is_straightened, _STRAIGHTENED_THINNING, _THINNING)
     steps = seen.lag * (least + more * seen.misfit)
+    if emphasis := plan.settings.emphasis:
+        steps *= xp.where(emphasis.is_used, _LINGERING, 1)
     proposals = xp.ceil(xp.fmin(steps, MAX_THINNING) / plan.settings.num_integration_steps)
     plan = plan._replace(window=Window(plan.window.end, 0, 1))
     return plan._replace(steps_per_draw=xp.maximum(proposals, 1).astype(xp.int32))

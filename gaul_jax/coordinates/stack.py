@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gaul_jax.adaptation import emphasis
 from gaul_jax.adaptation.plan import Plan
 from gaul_jax.adaptation.warmup import typed
 from gaul_jax.coordinates import columns, layer, parents, probes, rotation, score
@@ -44,7 +45,9 @@ def empty(dim: int) -> Coordinates | None:
 def with_coordinates(plan: Plan, dim: int) -> Plan:
     """Empty ones where there are none, so that one program serves before and after learning."""
     mapping = plan.settings.noncentring or empty(dim)
-    return typed(plan.with_settings(noncentring=mapping), plan.settings.step_size.dtype)
+    tails = plan.settings.emphasis or (mapping and emphasis.neutral(dim))
+    plan = plan.with_settings(noncentring=mapping, emphasis=tails)
+    return typed(plan, plan.settings.step_size.dtype)
 
 
 def _pulled(mapping: Any, gradients_at: Gradients, y: np.ndarray) -> np.ndarray:

@@ -255,9 +255,10 @@ class Coordinates(NamedTuple):
         return len(self.order)
 
     @property
-    def is_hub(self) -> Bool[Array, " dim"]:
-        has_members = jnp.any(self.layers.hub_slopes != 0, axis=(2, 3))
-        return jnp.zeros(self.dim, bool).at[self.layers.hubs].max(has_members)
+    def is_hub(self) -> Bool[Any, " dim"]:
+        has_members = (self.layers.hub_slopes != 0).any(axis=(2, 3))
+        is_named = self.layers.hubs[..., None] == self.order.__array_namespace__().arange(self.dim)
+        return (is_named & has_members[..., None]).any(axis=(0, 1))
 
     def used_layers(self) -> list[Layer]:
         """In NumPy, and without their repeats."""

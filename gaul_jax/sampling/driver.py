@@ -58,6 +58,8 @@ def tuned(
     """A run with no draws yet, from states in the plan's coordinates. It has no digest or seed."""
     if plan.settings.noncentring and not plan.settings.noncentring.depth:
         plan = plan.with_settings(noncentring=None)
+    if plan.settings.emphasis and not plan.settings.emphasis.is_used:
+        plan = plan.with_settings(emphasis=None)
     groups = start.superchains(len(straight.position)) if how == "scatter" else kept
     states = _states(plan.settings.noncentring, straight, kept)
     return Record(

@@ -19,6 +19,7 @@ from gaul_jax.core.maps import FORMS, Coordinates, Layer, Rotation
 from gaul_jax.core.noncentring import Noncentring
 from gaul_jax.core.points import Points
 from gaul_jax.core.types import PyTree
+from gaul_jax.kernels.lingering import Emphasis
 from gaul_jax.kernels.metropolis import MetropolisState
 from gaul_jax.kernels.splitting import GAULState
 from gaul_jax.sampling import advice, structure
@@ -39,7 +40,7 @@ _TEMPERING = {"log_evidence": float, "log_evidence_error": float, "round_trips":
 # The axes of an array, or else of its group: chain, draw (n), dimension, rank, parent,
 # layer, member, hub and form.
 _AXES = {
-    **{"draws": "cn", "draws/position": "cnd", "settings": "", "seed": "2"},
+    **{"draws": "cn", "draws/position": "cnd", "settings": "", "emphasis": "d", "seed": "2"},
     **{"state": "cd", "state/slice": "c", "state/logdensity": "c", "state/has_momentum": "c"},
     **{"metric/sigma": "d", "metric/U": "dr", "metric/lam": "r", "noncentring": "d"},
     **{f"noncentring/{name}": "pd" for name in ("parents", "loading", "slope")},
@@ -85,6 +86,7 @@ def write(path: str | os.PathLike, record: Record, warnings: list[str] | None) -
         "straight": record.straight._asdict() if record.straight else {},
         "metric": settings.pop("inverse_mass_matrix")._asdict(),
         **_map_groups(settings.pop("noncentring")),
+        "emphasis": emphasis._asdict() if (emphasis := settings.pop("emphasis")) else {},
         "settings": settings,
     }
     if record.tempering:
@@ -215,6 +217,7 @@ def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     known = {
         "inverse_mass_matrix": group(LowRankInverseMassMatrix, "metric"),
         "noncentring": mapping,
+        "emphasis": optional(Emphasis, "emphasis"),
     }
     if header["version"] == 1:  # every proposal was a single step
         known["num_integration_steps"] = np.array(1, np.int32)
