@@ -627,6 +627,21 @@ def test_chains_that_go_beyond_the_heated_points_are_heated_again(shift, is_heat
     assert (run.plan.stage == RESHAPED and not run.plan.has_been_heated) == is_heated_again
 
 
+@pytest.mark.parametrize(("shift", "fits"), [(0.0, 1), (3.0, 2)])
+def test_a_large_map_that_the_chains_outgrew_is_fitted_again(monkeypatch, shift, fits):
+    monkeypatch.setattr(learner, "_DIMS_FOR_GAIN", 1)
+    run = Warmup()
+    run.show(20)
+    run.show(20)
+    run.show(20, stage=TAILS)
+    assert run.memory.fits == 1
+    heated = run.memory.points.position[0]
+    heated[:, 0] += shift * heated[:, 0].std()
+    run.show(5, growth=1.1)
+    run.show(20, stage=TAILS)
+    assert run.memory.fits == fits
+
+
 @pytest.mark.parametrize(("lag", "expected"), [(10, [1, 1, 2]), (20, [2, 3, 4])])
 def test_a_fit_waits_for_three_times_the_gradients_unless_chains_crawl(monkeypatch, lag, expected):
     monkeypatch.setattr(score, "GAIN", -1)
