@@ -5,6 +5,7 @@ The code never calls JAX: a program that waits for another can leave it no threa
 
 import concurrent.futures
 import itertools
+import math
 import queue
 import threading
 from collections.abc import Callable
@@ -23,8 +24,34 @@ _tickets = itertools.count()
 _open: dict[int, "_Conversation"] = {}
 
 
+def _to_words(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, np.uint32) if _is_wide(x) else x
+
+
 def _is_wide(leaf: Any) -> bool:
     return leaf.dtype.itemsize == 8
+
+
+def _packed(tree: PyTree) -> tuple[list[Array], Callable[..., PyTree]]:
+    """One vector for each dtype, and the function that makes a tree of NumPy arrays from those.
+
+    JAX takes longer to hand each array to a callback than a small model takes for twenty steps.
+    """
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
+    types = [(leaf.dtype, leaf.shape) for leaf in leaves]
+    dtypes = list(dict.fromkeys(dtype for dtype, _ in types))
+
+    def unpack(*vectors: Any) -> PyTree:
+        left = {t: np.array(x).ravel().view(t) for t, x in zip(dtypes, vectors, strict=True)}
+        found = []
+        for dtype, shape in types:
+            size = math.prod(shape)
+            found.append(left[dtype][:size].reshape(shape))
+            left[dtype] = left[dtype][size:]
+        return jax.tree.unflatten(structure, found)
+
+    vectors = (jnp.concatenate([x.ravel() for x in leaves if x.dtype == t]) for t in dtypes)
+    return list(map(_to_words, vectors)), unpack
 
 
 def call(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTree:
@@ -33,25 +60,17 @@ def call(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTree
     64-bit numbers cross as pairs of words, since `jax.enable_x64` may not hold in the thread
     that calls back, and JAX would then round them.
     """
-    leaves, given = jax.tree.flatten(jax.tree.map(jnp.asarray, args))
+    vectors, unpack = _packed(args)
     types, wanted = jax.tree.flatten(jax.eval_shape(lambda tree: tree, like))
-    dtypes = [leaf.dtype for leaf in leaves]
 
-    def to_words(leaves: list[Array]) -> list[Array]:
-        return [lax.bitcast_convert_type(x, np.uint32) if _is_wide(x) else x for x in leaves]
-
-    def on_host(*words: Any) -> list[np.ndarray]:
-        inputs = [
-            np.array(x) if x.dtype == dtype else np.array(x, order="C").view(dtype)[..., 0]
-            for x, dtype in zip(words, dtypes, strict=True)
-        ]
+    def on_host(*vectors: Any) -> list[np.ndarray]:
         with arrays.on_host(), cores.single_threaded_blas():
-            found = jax.tree.leaves(function(*jax.tree.unflatten(given, inputs)))
+            found = jax.tree.leaves(function(*unpack(*vectors)))
             found = [np.asarray(x, each.dtype) for x, each in zip(found, types, strict=True)]
         return [x[..., None].copy().view(np.uint32) if _is_wide(x) else x for x in found]
 
-    shapes = jax.eval_shape(to_words, types)
-    words = jax.pure_callback(on_host, shapes, *to_words(leaves), vmap_method="sequential")
+    shapes = jax.eval_shape(lambda leaves: list(map(_to_words, leaves)), types)
+    words = jax.pure_callback(on_host, shapes, *vectors, vmap_method="sequential")
     found = [lax.bitcast_convert_type(x, each.dtype) for x, each in zip(words, types, strict=True)]
     return jax.tree.unflatten(wanted, found)
 
