@@ -5,18 +5,19 @@ import pickle
 import jax
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import gaul_jax as gj
 from experiments.data import posteriordb as data
 from experiments.posteriors import posteriordb
-from tests.interop.truth import assert_agree, assert_matches_stan
+from tests.interop.truth import assert_matches_stan
 from tests.processes import run_script
 from tests.sampling.common import assert_mean, assert_moments, slanting_funnel
 
 numpyro = pytest.importorskip("numpyro")
 
 import numpyro.distributions as dist  # noqa: E402
-from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs, HMCGibbs, MixedHMC, Predictive  # noqa: E402
+from numpyro.infer import MCMC, DiscreteHMCGibbs, HMCGibbs, MixedHMC, Predictive  # noqa: E402
 
 from gaul_jax.interop.numpyro import GAUL  # noqa: E402
 
@@ -63,8 +64,20 @@ def test_a_regression_on_raw_scales_matches_stan(public_data):
     assert_matches_stan(posteriordb.kidiq(), samples["beta"], samples["sigma"])
 
 
+def correlation_moments(points):
+    """By quadrature over the three correlations, whose prior LKJ(2) is the determinant."""
+    axis = np.linspace(-1, 1, 81)[1::2]
+    grid = np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
+    matrices = np.column_stack([np.ones(len(grid)), grid])[:, [[0, 1, 2], [1, 0, 3], [2, 3, 0]]]
+    is_inside = np.linalg.det(matrices) > 1e-9
+    grid, matrices = grid[is_inside], matrices[is_inside]
+    squares = np.sum(np.linalg.inv(matrices) * (points.T @ points), axis=(1, 2))
+    weights = special.softmax((1 - len(points) / 2) * np.linalg.slogdet(matrices)[1] - squares / 2)
+    return weights @ grid, weights @ grid**2 - (weights @ grid) ** 2
+
+
 @pytest.mark.slow
-def test_a_simplex_and_a_correlation_matrix_agree_with_nuts():
+def test_a_simplex_and_a_correlation_matrix_are_right():
     def model(counts, points):
         shares = numpyro.sample("shares", dist.Dirichlet(np.ones(3)))
         numpyro.sample("counts", dist.Multinomial(10, shares), obs=counts)
@@ -72,12 +85,11 @@ def test_a_simplex_and_a_correlation_matrix_agree_with_nuts():
         numpyro.deterministic("correlation", (factor @ factor.T)[np.triu_indices(3, 1)])
         numpyro.sample("points", dist.MultivariateNormal(scale_tril=factor), obs=points)
 
-    args = np.array([1, 3, 6]), np.random.default_rng(0).normal(size=(12, 3))
-    ours, theirs = (
-        fit(k(model), *args, chains=1, draws=4000).get_samples(True) for k in (GAUL, NUTS)
-    )
-    for name in ("shares", "correlation"):
-        assert_agree(ours[name], theirs[name])
+    counts, points = np.array([1, 3, 6]), np.random.default_rng(0).normal(size=(12, 3))
+    samples = fit(GAUL(model), counts, points, chains=1, draws=4000).get_samples(True)
+    shares = stats.dirichlet(1 + counts)
+    assert_moments(samples["shares"], shares.mean(), shares.var())
+    assert_moments(samples["correlation"], *correlation_moments(points))
 
 
 def rate(count):
