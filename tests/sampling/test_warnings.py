@@ -70,7 +70,7 @@ def test_chains_in_mirrored_modes_agree_once_the_symmetry_is_removed():
 
 @pytest.mark.optimised
 def test_an_improper_density_is_mended_by_a_prior():
-    result = sample_normal(mean=(0.0, 0, 0), sd=(1, np.inf, 1))
+    result = sample_normal(mean=(0.0, 0, 0), sd=(1, np.inf, 1), num_draws=100)
     find(result, r"may be improper: x\[1\] drifts .* proper prior")
     assert_healthy(sample_normal(mean=(0.0, 0, 0), sd=(1.0, 100, 1)), 0, [1, 1e4, 1])
 
