@@ -164,7 +164,7 @@ def revise(
     old, dtype = plan.settings.noncentring, chains.positions.dtype
     if _has_outgrown(memory, plan):
         again = warmup.typed(plan._replace(stage=RESHAPED, has_been_heated=False), dtype)
-        # The map knows nothing of where the chains now are, so no score of it excuses a new fit.
+        # The map has not seen where the chains now are, so it is fitted again whatever its score.
         return memory._replace(reached=-np.inf), (chains, again)
     is_used = np.arange(_POINTS) < memory.counts[:, None]
     seen = Points(*(a[is_used].astype(float) for a in memory.points))
