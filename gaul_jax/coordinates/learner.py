@@ -149,8 +149,9 @@ def _choose(
         fastest = Rival.of(memory.fastest, points)
         best = score.best(current.handicapped(math.log(loss)), fastest, *fits)
         return memory._replace(fastest_cost=np.inf) if best is fastest else memory, best
-    # A new map undoes the tuning, unless the heat has done so already.
-    favoured = current.handicapped(0 if is_heated else -least)
+    # A new map undoes the tuning, so it must gain. After the heat there is none left to undo, and
+    # the map that has seen the tails wins a tie.
+    favoured = current.handicapped(score.GAIN if is_heated else -least)
     best = score.best(favoured, *fits)
     if best is not favoured and not is_heated:
         memory = memory._replace(fastest=current.mapping, fastest_cost=mixing.cost)

@@ -543,9 +543,11 @@ def test_a_fit_to_stray_points_sets_no_bar_for_the_next(monkeypatch, reached, fi
 
 @pytest.mark.parametrize(
     ("stage", "slowness", "is_taken"),
-    [(SETTLE, 0.45, False), (SETTLE, 0.35, True), (TAILS, 0.45, True)],
+    [(SETTLE, 0.45, False), (SETTLE, 0.35, True), (TAILS, 0.55, True), (TAILS, 0.65, False)],
 )
-def test_a_map_must_repay_the_tuning_that_it_undoes(monkeypatch, stage, slowness, is_taken):
+def test_a_map_must_repay_new_tuning_but_wins_a_tie_after_the_heat(
+    monkeypatch, stage, slowness, is_taken
+):
     run = Warmup()
     run.show(20)
     first, scores = run.show(20), chain([0.5], repeat(slowness))
