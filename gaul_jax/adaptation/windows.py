@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from gaul_jax.adaptation.chains import Window
@@ -27,9 +28,8 @@ _UNADJUSTED_POINTS = 1 / 3  # of `_MORE_POINTS`: without Metropolis there are no
 _WORST_MISFIT = 0.25
 _MIN_LAGS = 8  # in each chain, or the lag itself is unknown
 # Steps per draw over the lag, and what a unit of misfit adds, as rare tails do not show in a lag.
-# Learned coordinates hide more of them, since they fit best where the chains have been.
-_THINNING, _STRAIGHTENED_THINNING = (1.2, 1.2), (1.5, 3.0)
-_LINGERING = 0.7  # of those steps, if they linger: each goes further, and the tails are less rare
+# Learned coordinates fit best where the chains have been, and hide more unless the steps linger.
+_THINNING, _HIDING_THINNING = (1.2, 1.2), (1.5, 3.0)
 MAX_THINNING = 256  # so that a hopeless run ends, and warns
 _UNTUNED_THINNING = 8
 # A window's records: a few for each dimension of a dense metric, in memory linear in dimension.
@@ -116,10 +116,9 @@ def grow(plan: Plan, seen: Review) -> Plan:
 
 def thin(plan: Plan, seen: Review) -> Plan:
     """Make the draws roughly independent."""
-    least, more = select(seen.is_straightened, _STRAIGHTENED_THINNING, _THINNING)
+    lingers = plan.settings.emphasis.is_used if plan.settings.emphasis else np.False_
+    least, more = select(seen.is_straightened & ~lingers, _HIDING_THINNING, _THINNING)
     steps = seen.lag * (least + more * seen.misfit)
-    if emphasis := plan.settings.emphasis:
-        steps *= xp.where(emphasis.is_used, _LINGERING, 1)
     proposals = xp.ceil(xp.fmin(steps, MAX_THINNING) / plan.settings.num_integration_steps)
     plan = plan._replace(window=Window(plan.window.end, 0, 1))
     return plan._replace(steps_per_draw=xp.maximum(proposals, 1).astype(xp.int32))

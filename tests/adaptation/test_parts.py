@@ -137,12 +137,14 @@ def with_a_hub(hub, is_settled=True, **changes):
 
 
 def test_steps_linger_in_the_tails_of_hubs_alone_and_fewer_then_make_a_draw():
-    plan, seen = with_a_hub(3, lag=9.9, centre=np.arange(8.0), sd=np.full(8, 2.0))
+    plan, seen = with_a_hub(
+        3, is_straightened=True, lag=9.9, centre=np.arange(8.0), sd=np.full(8, 2.0)
+    )
     lingering = emphasis.on_hubs(plan, seen)
     found = lingering.settings.emphasis
     assert np.flatnonzero(found.share).tolist() == [3]
     assert (found.centre[3], found.sharpness[3]) == pytest.approx((3, (0.65 / 8) ** 0.5))
-    assert [windows.thin(each, seen).steps_per_draw for each in (plan, lingering)] == [12, 9]
+    assert [windows.thin(each, seen).steps_per_draw for each in (plan, lingering)] == [15, 12]
 
 
 @pytest.mark.parametrize(
