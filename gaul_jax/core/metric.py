@@ -20,7 +20,8 @@ from gaul_jax.core.vectors import product
 # Below this many entries a product is cheaper fused with its neighbours than as a library call.
 _SMALL_MATRIX = 4096
 _TINY_MATRIX = 256  # the same, beside a call that reads the matrix by rows
-_MIN_DIRECTIONS = 4  # in one turn of a loop; a hierarchy seldom has fewer
+# In one turn of a loop. A hierarchy seldom has fewer, and more make no direction cheaper.
+_MIN_DIRECTIONS, _MAX_DIRECTIONS = 4, 8
 
 
 def matvec(matrix: Float[Array, "rows dim"], vector: Vector) -> Float[Array, " rows"]:
@@ -82,7 +83,9 @@ def _stretch(directions: Array, stretch: Array, vector: Vector) -> Vector:
 @jax.custom_jvp
 def _stretch_as_needed(directions: Array, stretch: Array, vector: Vector) -> Vector:
     """Warm-up keeps a fixed number of directions. A step pays up to the last that is stretched."""
-    size = min(max(_MIN_DIRECTIONS, _SMALL_MATRIX // 2 // len(vector)), len(stretch))
+    size = min(
+        max(_MIN_DIRECTIONS, _SMALL_MATRIX // 2 // len(vector)), _MAX_DIRECTIONS, len(stretch)
+    )
     used = jnp.max(jnp.where(stretch != 0, jnp.arange(1, len(stretch) + 1), 0))
 
     def apply(block: Array, vector: Vector) -> Vector:
