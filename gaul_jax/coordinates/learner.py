@@ -19,7 +19,8 @@ from gaul_jax.core.arrays import select, xp
 from gaul_jax.core.points import Points, restored, straightened
 
 _WINDOWS, _POINTS = 2, 288  # pooled, and from each; a fit takes time in proportion
-_MIN_POINTS = 400  # about six for each weight of a member, once some are held out
+# More than a small target's trial window and the next one hold; a fit to those is often wasted.
+_MIN_POINTS = 480
 _GAUSSIAN_LAG = 1.5  # times dim^⅙
 # The ratio to that lag which is worth a fit. A map makes each step dearer, the more so the larger.
 _SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.1, 300, 6.0
