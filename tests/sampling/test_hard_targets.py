@@ -133,7 +133,9 @@ def test_a_start_so_far_that_the_log_density_is_rounded():
 @quiet
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_a_slanting_funnel_is_right_at_length():
+def test_retries_alone_make_a_slanting_funnel_right_at_length(monkeypatch):
+    """No map suits it, and with one that is wrong, some seeds take hours."""
+    monkeypatch.setattr(learner, "_MAX_FITS", 0)
     result = sample(slanting_funnel, np.zeros(10), num_draws=10_000)
     v = result.draws @ SLANT[:, 0]
     assert result.parameters["retries"] > 0
