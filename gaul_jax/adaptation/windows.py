@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from gaul_jax.adaptation.chains import Window
@@ -116,7 +115,7 @@ def grow(plan: Plan, seen: Review) -> Plan:
 
 def thin(plan: Plan, seen: Review) -> Plan:
     """Make the draws roughly independent."""
-    lingers = plan.settings.emphasis.is_used if plan.settings.emphasis else np.False_
+    lingers = plan.settings.emphasis.is_used if plan.settings.emphasis else xp.array(False)
     least, more = select(seen.is_straightened & ~lingers, _HIDING_THINNING, _THINNING)
     steps = seen.lag * (least + more * seen.misfit)
     proposals = xp.ceil(xp.fmin(steps, MAX_THINNING) / plan.settings.num_integration_steps)

@@ -20,6 +20,7 @@ from gaul_jax.core.points import Points, restored, straightened
 
 _WINDOWS, _POINTS = 2, 288  # pooled, and from each; a fit takes time in proportion
 # More than a small target's trial window and the next one hold; a fit to those is often wasted.
+# The largest targets record about 256 points a window, and two windows must reach it.
 _MIN_POINTS = 480
 _GAUSSIAN_LAG = 1.5  # times dim^⅙
 # The ratio to that lag which is worth a fit. A map makes each step dearer, the more so the larger.
