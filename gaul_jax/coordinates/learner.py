@@ -28,6 +28,7 @@ _SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.1, 300, 6.0
 # In more dimensions a map must gain more: a fit takes seconds, and a step may take twice as long.
 _DIMS_FOR_GAIN, _MAX_GAIN = 400, math.log(2)
 _LOST = 1.0  # the slowness of chains on their way to the bulk, or that have left their map behind
+_BENT = 0.3  # the usual coordinate's misfit; maps of hierarchies left 0.25 at most, and mostly 0.05
 _BEYOND = 0.15  # of a window's points, past all the heated ones; chains that came late had 0.3
 _WORSE = 3.0  # times the gradients that it took to forget; a lag is not known any closer
 _LAST_CHANGE = 0.6  # of the budget; the rest is for tuning in the final coordinates
@@ -128,6 +129,15 @@ def is_due(memory: Memory, plan: Plan, then: Plan, mixing: Mixing) -> Any:
     return has_cause & is_time & (xp.sum(memory.counts) >= _MIN_POINTS)
 
 
+def _is_hopeless(memory: Memory, current: Rival) -> bool:
+    """The last fit failed, and most coordinates are still bent.
+
+    Such a map may mix well in the bulk, but its guesses for the tails can stall a chain there.
+    """
+    has_failed = memory.fits == _MAX_FITS and memory.reached > _LOST
+    return has_failed and bool(np.median(score.misfits(current.points)) > _BENT)
+
+
 def _choose(
     memory: Memory, current: Rival, gradients_at: Gradients, plan: Plan, then: Plan, mixing: Mixing
 ) -> tuple[Memory, Rival]:
@@ -138,9 +148,13 @@ def _choose(
     bar -= is_heated * score.GAIN  # the points that are held out can miss a tail that others show
     has_room = current.slowness > bar + least if has_map else _is_slow(then, mixing)
     is_fitting = has_room and memory.fits < _MAX_FITS
-    if not (is_fitting or loss > _WORSE):
+    is_hopeless = has_map and _is_hopeless(memory, current)
+    if not (is_fitting or loss > _WORSE or is_hopeless):
         return memory, current
     points, fits = restored(current.mapping, current.points), []
+    if is_hopeless:  # it counts as a fit, so that a map which has to return then stays
+        memory = memory._replace(fastest=current.mapping, fastest_cost=mixing.cost)
+        return memory._replace(fits=memory.fits + 1), Rival.of(stack.empty(current.mapping.dim), points)
     if is_fitting:
         with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
             fits = stack.candidates(points, lambda x: gradients_at(x).astype(float), current)

@@ -24,17 +24,21 @@ def split(points: Points) -> tuple[Points, Points]:
     return Points(*(a[is_fitted] for a in points)), Points(*(a[~is_fitted] for a in points))
 
 
-def slowness(points: Points) -> float:
-    """About the log of the steps that a draw would take.
-
-    Once whitened, x + ∇ is zero on a Gaussian. Its largest variance makes a slow direction, and
-    the mean of them a short step.
-    """
+def misfits(points: Points) -> np.ndarray:
+    """For each coordinate, half the variance of x + ∇, which is zero on a whitened Gaussian."""
     fitted, held_out = split(points)
     x, g = (a - a.mean(axis=0) for a in fitted[::2])
     first, used = diagonal_metric(fitted), np.ones(len(x), bool)
     best = metric.estimate(first, *metric.whiten(first, x, g), used, np.array(metric.SEARCHING))
-    misfit = np.add(*metric.whiten(best, *held_out[::2])).var(axis=0) / 2
+    return np.add(*metric.whiten(best, *held_out[::2])).var(axis=0) / 2
+
+
+def slowness(points: Points) -> float:
+    """About the log of the steps that a draw would take.
+
+    The largest misfit makes a slow direction, and the mean of them a short step.
+    """
+    misfit = misfits(points)
     return float(np.nan_to_num(np.log1p(misfit.max()) / 2 + np.log1p(misfit.mean()), nan=np.inf))
 
 

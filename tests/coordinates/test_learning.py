@@ -682,3 +682,33 @@ def test_a_map_is_dropped_if_the_chains_then_mix_far_worse(monkeypatch):
     assert taken.depth > 0
     assert run.show(30) is taken
     assert run.show(20_000).depth == 0
+
+
+def show_a_failed_map(monkeypatch, bent, fits=learner._MAX_FITS, reached=2.0):
+    """The learner, after a window in which `bent` of the coordinates were far from normal."""
+    run = Warmup()
+    run.show(20)
+    assert run.show(20).depth > 0
+    run.memory = run.memory._replace(fits=fits, reached=reached)
+    with monkeypatch.context() as patch:
+        patch.setattr(score, "misfits", lambda _: 2.0 * (np.arange(DIM) < bent))
+        run.show(20)
+    return run
+
+
+@pytest.mark.parametrize(
+    ("bent", "options", "is_kept"),
+    [(DIM, {}, False), (5, {}, True), (DIM, {"fits": 3}, True), (DIM, {"reached": 0.5}, True)],
+)
+def test_a_map_is_given_up_if_the_last_fit_leaves_most_coordinates_bent(
+    monkeypatch, bent, options, is_kept
+):
+    assert (show_a_failed_map(monkeypatch, bent, **options).mapping.depth > 0) == is_kept
+
+
+def test_a_map_that_was_given_up_returns_for_good_if_the_chains_mix_far_worse(monkeypatch):
+    run = show_a_failed_map(monkeypatch, DIM)
+    assert run.show(30).depth == 0
+    assert run.show(200).depth > 0
+    monkeypatch.setattr(score, "misfits", lambda _: np.full(DIM, 2.0))
+    assert run.show(20).depth > 0

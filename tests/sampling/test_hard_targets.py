@@ -133,10 +133,12 @@ def test_a_start_so_far_that_the_log_density_is_rounded():
 @quiet
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_retries_alone_make_a_slanting_funnel_right_at_length(monkeypatch):
-    """No map suits it, and with one that is wrong, some seeds take hours."""
-    monkeypatch.setattr(learner, "_MAX_FITS", 0)
-    result = sample(slanting_funnel, np.zeros(10), num_draws=10_000)
+def test_a_slanting_funnel_gives_up_its_maps_and_is_right_at_length():
+    """Over half of all seeds give them up. Which ones do depends on the processor's rounding."""
+    keys = map(jax.random.key, range(10))
+    runs = (gj.sample(key, slanting_funnel, np.zeros(10), num_draws=1) for key in keys)
+    unmapped = next(run for run in runs if "noncentring" not in run.parameters)
+    result = gj.resume(unmapped, slanting_funnel, 9_999)
     v = result.draws @ SLANT[:, 0]
     assert result.parameters["retries"] > 0
     assert abs(v.std() / 3 - 1) < 0.1
