@@ -154,7 +154,9 @@ def _choose(
     points, fits = restored(current.mapping, current.points), []
     if is_hopeless:  # it counts as a fit, so that a map which has to return then stays
         memory = memory._replace(fastest=current.mapping, fastest_cost=mixing.cost)
-        return memory._replace(fits=memory.fits + 1), Rival.of(stack.empty(current.mapping.dim), points)
+        return memory._replace(fits=memory.fits + 1), Rival.of(
+            stack.empty(current.mapping.dim), points
+        )
     if is_fitting:
         with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
             fits = stack.candidates(points, lambda x: gradients_at(x).astype(float), current)

@@ -11,6 +11,7 @@ from gaul_jax.coordinates.roles import NOBODY, Roles
 
 MAX_HUBS = 8  # a fit takes time as their square
 _MAX_SCALES = 4  # among them, so that means have room too
+_MAX_MEANS = 2  # of one scale: an intercept and a slope. More that stand out alike are partners.
 _FOLLOWING = 0.06  # the least sum of squared correlations that makes a scale
 _OVER_CHANCE = 3.0  # and its least ratio to the usual coordinate's, which is chance
 _LEVER = 3.0  # the leverage that bears out a scale; a coordinate's own skew gives about 1
@@ -81,6 +82,18 @@ def _view(
     return lambda some: cached(tuple(some))
 
 
+def _means(
+    responses_of: Callable[..., couplings.Responses], scales: np.ndarray, rest: np.ndarray
+) -> list[int]:
+    """Those of the `rest` that stand out in the neck of one among several scales.
+
+    The mean of a small group shows nowhere else, or would pass for a partner of its members.
+    """
+    necks = scales if len(scales) > 1 else ()
+    views = (functools.partial(responses_of, usual=scales, neck=scale) for scale in necks)
+    return [i for view in views for i in couplings.hubs(view, rest, _MAX_MEANS).tolist()]
+
+
 def find(
     x: np.ndarray,
     g: np.ndarray,
@@ -121,8 +134,10 @@ def find(
     swaying = np.array(list(dict.fromkeys(shown)), int)
     for view in views if len(swaying) else ():
         local = np.union1d(local, rest[partners.of_groups(view(rest), _SHARED * len(free))])
-    swaying = swaying[~np.isin(swaying, local)].tolist()[: most - len(hubs)]
-    scales, hubs = scales + [i for i in swaying if leverage[i] > _LEVER], hubs + swaying
+    means = [] if is_upper else _means(responses_of, free[scales], rest)
+    more = list(dict.fromkeys([*means, *swaying[~np.isin(swaying, local)].tolist()]))
+    more = more[: most - len(hubs)]
+    scales, hubs = scales + [i for i in more if leverage[i] > _LEVER], hubs + more
     pairs = partners.by_stiffness(x, g, hubs)
     options = [partners.by_coupling(pairs, hubs, view, is_upper) for view in views]
     pairs, roots = max(options, key=lambda option: np.sum(option[0] >= 0))

@@ -30,6 +30,7 @@ _WALL_POWER = 3  # of the ratio of the two lengths, since a wall steepens beyond
 _TAIL_COUNT, _TAIL_REACH = 64, 8.0  # for a scale's own tail; and in sds
 _LEVERS, _NUDGE = 24, 0.2  # pairs of points for `leverage`, and how far out, in widths
 _SHIFTS, _SHIFT = 3, 4.0  # points for `growth`, and how far out, in sds
+_NECK_REACH = 3.0  # sds; much further, rounding would hide the response to a nudge
 _FELT = 0.2  # a force, in its usual sizes; the growth of a smaller one does not matter
 _TWINS, _SLIGHT = 12, 0.005  # points for `powers`; a nudge, in widths, under which ∇ is linear
 _ALIKE = 0.98  # a squared correlation, which is 1 for a product; chance does not reach it
@@ -78,14 +79,22 @@ def responses(
     some: np.ndarray,
     gradients_at: Gradients,
     usual: Sequence[int] = (),
+    neck: int | None = None,
 ) -> Responses:
-    """Among `some` coordinates, where the `usual` ones are mid-way; or, if none, toward a neck."""
+    """Among `some` coordinates, where the `usual` ones are mid-way; or, if none, toward a neck.
+
+    The scale `neck` is then moved into its own: to the side on which the force on them is greater.
+    """
     widths, rng = 1 / spread(g[:, some]), np.random.default_rng(0)
     if len(usual):
         point = x[np.argmin(np.sum(standard(x[:, usual]) ** 2, axis=1))]
     else:
         force = np.sum((g[:, some] * widths) ** 2, axis=1)
         point = x[np.argsort(force)[int(_STIFF * len(x))]]
+    if neck is not None:
+        ends = np.tile(point, (2, 1))
+        ends[:, neck] += _NECK_REACH * spread(x[:, neck]) * np.array([-1, 1])
+        point = ends[np.argmax(np.nansum((gradients_at(ends)[:, some] * widths) ** 2, axis=1))]
 
     def nudged(widths: np.ndarray, count: int) -> Responses:
         rows, signs = np.tile(point, (count, 1)), rng.choice([-1.0, 1.0], (count, len(some)))

@@ -4,6 +4,7 @@ Their precision is a sum of two matrices, of which a scale multiplies one. Axes 
 diagonal at a low and at a high value of the scale do so at every value.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -13,9 +14,10 @@ from numpy.typing import DTypeLike
 from gaul_jax.coordinates import columns, parents
 from gaul_jax.core.maps import Rotation
 
-_MAX_DIM = 512  # a step pays for two dense products, and the fit for 2·dim gradients
-_ENDS = (0.1, 0.9)  # quantiles of the scale: far apart, yet in the bulk
-_ASYMMETRY = 0.01  # in log-density; above rounding, and below what the mildest scale shows
+_MAX_DIM = 512  # a step pays for two dense products, and the fit for up to 9·dim gradients
+_LEVELS = (0.1, 0.5, 0.9)  # quantiles of the scale: far apart, yet in the bulk
+_SCALES = 2  # the members' own and the noise's, either of which may have the most leverage
+_FLAW = 0.01  # in log-density; above rounding, and below what the mildest scale shows
 _COUPLED = 0.05  # under it, the axes would be the user's again; a random walk has up to 0.5
 _HUGE = 1e100  # stands for a gradient that was not finite
 
@@ -25,16 +27,40 @@ def no_rotation(dim: int, dtype: DTypeLike = float) -> Rotation | None:
     return Rotation(np.array(False), *[np.eye(dim, dtype=dtype)] * 2) if dim <= _MAX_DIM else None
 
 
-def _quadratic_part(hessians: np.ndarray) -> np.ndarray:
-    """The coordinates that are coupled only by products of two.
+def _hessians(
+    x: np.ndarray, gradients_at: Callable[[np.ndarray], np.ndarray], scale: int
+) -> np.ndarray:
+    """In sds, and by steps of one sd, at a point whose scale is set to each of the `_LEVELS`."""
+    step, values = columns.spread(x), np.quantile(x[:, scale], _LEVELS)
+    points = np.tile(x[np.argmin(np.abs(x[:, scale] - values[1]))], (len(values), 1))
+    points[:, scale] = values
+    forces = (gradients_at(np.vstack([point, point + np.diag(step)])) for point in points)
+    return np.stack([each[0] - each[1:] for each in forces]) * step
 
-    Differences of gradients over a long step are symmetric for those, and for no others.
+
+def _asymmetry(hessians: np.ndarray) -> np.ndarray:
+    """Over a long step, there is none only between coordinates that are jointly normal."""
+    return np.sum((hessians - hessians.mT) ** 2, axis=0)
+
+
+def _third_matrix(hessians: np.ndarray) -> np.ndarray:
+    """What the middle one has beyond a sum of the other two, squared.
+
+    An intercept beside non-centred members has some: its coupling to them goes as their scale.
     """
-    asymmetry = np.sum((hessians - hessians.transpose(0, 2, 1)) ** 2, axis=0)
-    asymmetry, kept = np.nan_to_num(asymmetry, nan=_HUGE, posinf=_HUGE), np.arange(len(asymmetry))
-    for _ in range(parents.MAX_HUBS + 1):
-        each = asymmetry[np.ix_(kept, kept)].sum(axis=1)
-        if each.max() < _ASYMMETRY**2:
+    low, middle, high = hessians.reshape(3, -1)
+    rest = columns.without(middle[:, None], np.column_stack([low, high]))
+    return rest.reshape(hessians.shape[1:]) ** 2
+
+
+def _free_of(
+    flaw: Callable[[np.ndarray], np.ndarray], hessians: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    """All of `kept` but a few hubs, such that their block has no flaw; or else none."""
+    for _ in range(min(parents.MAX_HUBS + 1, len(kept))):
+        each = flaw(hessians[:, kept][:, :, kept])
+        each = np.nan_to_num(each, nan=_HUGE, posinf=_HUGE).sum(axis=1)
+        if each.max() < _FLAW**2:
             return kept
         kept = np.delete(kept, np.argmax(each))
     return kept[:0]
@@ -46,22 +72,36 @@ def _coupling(precision: np.ndarray) -> float:
     return np.sum(precision**2 / np.outer(own, own)) / len(own) - 1
 
 
+def _block(hessians: np.ndarray, members: np.ndarray) -> np.ndarray:
+    block = hessians[:, members][:, :, members]
+    return (block + block.mT) / 2
+
+
 def fit(
-    x: np.ndarray, g: np.ndarray, scale: int, gradients_at: Callable[[np.ndarray], np.ndarray]
+    x: np.ndarray, leverage: np.ndarray, gradients_at: Callable[[np.ndarray], np.ndarray]
 ) -> Rotation | None:
-    """None if no large set of coordinates is coupled, and jointly normal given the rest."""
-    dim, step = x.shape[1], columns.spread(x)
-    ends = np.argsort(x[:, scale])[(np.array(_ENDS) * len(x)).astype(int)]
-    hessians = np.stack([g[end] - gradients_at(x[end] + np.diag(step)) for end in ends]) * step
-    members = np.setdiff1d(_quadratic_part(hessians), [scale])
-    block = np.ix_(members, members)
-    low, high = ((hessian[block] + hessian[block].T) / 2 for hessian in hessians)
+    """None if no large set of coordinates is coupled, and jointly normal given the rest.
+
+    The scales are those of the rest with most `leverage`. A tightly coupled member can have more.
+    """
+    along = functools.cache(functools.partial(_hessians, x, gradients_at))
+    order = np.argsort(-leverage)
+    members = _free_of(_asymmetry, along(order[0]), np.arange(x.shape[1]))
+    scales = order[~np.isin(order, members)][:_SCALES]
+    if len(members) < 2 or not len(scales):
+        return None
+    if not _coupling(_block(along(scales[0]), members).sum(axis=0)) > _COUPLED:
+        return None
+    for scale in scales:
+        exact = _free_of(_third_matrix, along(scale), members)
+        members = exact if len(exact) > 1 else members
+    low, _, high = _block(along(scales[0]), members)
     try:
-        vectors = step[members, None] * scipy.linalg.eigh(low, low + high)[1]
+        vectors = columns.spread(x[:, members])[:, None] * scipy.linalg.eigh(low, low + high)[1]
     except ValueError:  # not finite, or not positive definite
         return None
-    if len(members) < 2 or _coupling(low + high) < _COUPLED:
-        return None
-    axes = np.eye(dim)
-    axes[block] = vectors.T / np.exp(np.linalg.slogdet(vectors)[1] / len(members))
+    axes = np.eye(x.shape[1])
+    axes[np.ix_(members, members)] = vectors.T / np.exp(
+        np.linalg.slogdet(vectors)[1] / len(members)
+    )
     return Rotation(np.True_, axes, np.linalg.inv(axes))

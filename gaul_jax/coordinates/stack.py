@@ -122,8 +122,8 @@ def _searched(points: Points, gradients_at: Gradients) -> Iterator[Rival]:
     x, _, g = score.split(points)[0]
     coupling = np.sum(columns.pull(*found.points[::2]) ** 2)
     if found.mapping.rotation and coupling > _COUPLED * x.shape[1]:
-        scale = int(np.argmax(probes.leverage(x, g, np.arange(x.shape[1]), gradients_at)))
-        if (axes := rotation.fit(x, g, scale, gradients_at)) is not None:
+        leverage = probes.leverage(x, g, np.arange(x.shape[1]), gradients_at)
+        if (axes := rotation.fit(x, leverage, gradients_at)) is not None:
             yield _judged(points, axes, gradients_at)
 
 

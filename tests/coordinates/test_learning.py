@@ -121,6 +121,18 @@ def test_the_scale_of_a_small_group_is_found_by_its_neck(monkeypatch, neck, scal
     assert find_roles(x, gradients).scales.tolist() == scales
 
 
+@pytest.mark.parametrize(("most", "is_hub"), [(parents._MAX_MEANS, True), (0, False)])
+def test_the_mean_of_a_small_group_is_found_in_the_neck_of_its_scale(monkeypatch, most, is_hub):
+    def gradients(x):
+        return np.hstack([hierarchy_gradients(x[:, :DIM]), hierarchy_gradients(x[:, DIM:])])
+
+    monkeypatch.setattr(parents, "_MAX_MEANS", most)
+    x = np.hstack([hierarchy(400).position, hierarchy(400, 1).position[:, :7]])
+    roles = find_roles(x, gradients)
+    assert {0, DIM} <= set(roles.scales)
+    assert (DIM + 1 in roles.hubs) == is_hub
+
+
 def test_probes_go_less_far_toward_a_wall_than_into_a_tail():
     normal = np.random.default_rng(0).normal(size=20_000)
     values = np.column_stack([np.log(np.abs(normal)), normal])
@@ -429,7 +441,28 @@ def test_members_that_only_their_hubs_couple_are_not_rotated():
         return np.delete(hierarchy_gradients(np.insert(x, 1, 0, axis=1)), 1, axis=1)
 
     x = np.delete(hierarchy(400).position, 1, axis=1)
-    assert rotation.fit(x, gradients(x), 0, gradients) is None
+    assert rotation.fit(x, -np.arange(DIM - 1), gradients) is None
+
+
+@pytest.mark.parametrize("most", [0, 1, 3], ids=["own scale", "noise", "member"])
+def test_a_rotation_leaves_out_the_intercept_of_a_non_centred_walk(most):
+    """Whichever coordinate has the most leverage."""
+    design = np.tril(np.ones((DIM - 3, DIM - 3)))
+
+    def gradients(x):
+        """Two log-sds, an intercept, and steps. The levels are seen at 0."""
+        sd, noise, walk = np.exp(x[:, :1]), np.exp(x[:, 1:2]), x[:, 3:] @ design.T
+        z = (x[:, 2:3] + sd * walk) / noise
+        shared = (np.sum(a, axis=1) for a in (-z * sd * walk / noise, z**2 - 1, -z / noise))
+        return np.column_stack([*shared, -sd * z / noise @ design]) - x
+
+    x, leverage = np.random.default_rng(0).normal(size=(400, DIM)) / 2, 1 / (2 + np.arange(DIM))
+    leverage[most] = 1
+    axes = rotation.fit(x, leverage, gradients).axes
+    np.testing.assert_array_equal(axes[:3], np.eye(DIM)[:3])
+    for precision in np.eye(DIM - 3), design.T @ design:
+        turned = axes[3:, 3:] @ precision @ axes[3:, 3:].T
+        np.testing.assert_allclose(turned, np.diag(np.diag(turned)), atol=1e-6)
 
 
 def test_an_upper_level_that_harms_a_fit_is_left_out(monkeypatch):
