@@ -12,6 +12,7 @@ import scipy.linalg
 from numpy.typing import DTypeLike
 
 from gaul_jax.coordinates import columns, parents
+from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.core.maps import Rotation
 
 _MAX_DIM = 512  # a step pays for two dense products, and the fit for up to 9·dim gradients
@@ -19,6 +20,9 @@ _LEVELS = (0.1, 0.5, 0.9)  # quantiles of the scale: far apart, yet in the bulk
 _SCALES = 2  # the members' own and the noise's, either of which may have the most leverage
 _FLAW = 0.01  # in log-density; above rounding, and below what the mildest scale shows
 _COUPLED = 0.05  # under it, the axes would be the user's again; a random walk has up to 0.5
+_TIGHT = 0.3  # the same for approximate axes, which leave some coupling of their own
+_TAIL = (0.03, 0.08, 0.15)  # quantiles, at each end of the scale; three even out the data's part
+_NUDGE = 0.05  # in widths, over which a likelihood's curvature hardly changes
 _HUGE = 1e100  # stands for a gradient that was not finite
 
 
@@ -27,9 +31,7 @@ def no_rotation(dim: int, dtype: DTypeLike = float) -> Rotation | None:
     return Rotation(np.array(False), *[np.eye(dim, dtype=dtype)] * 2) if dim <= _MAX_DIM else None
 
 
-def _hessians(
-    x: np.ndarray, gradients_at: Callable[[np.ndarray], np.ndarray], scale: int
-) -> np.ndarray:
+def _hessians(x: np.ndarray, gradients_at: Gradients, scale: int) -> np.ndarray:
     """In sds, and by steps of one sd, at a point whose scale is set to each of the `_LEVELS`."""
     step, values = columns.spread(x), np.quantile(x[:, scale], _LEVELS)
     points = np.tile(x[np.argmin(np.abs(x[:, scale] - values[1]))], (len(values), 1))
@@ -77,31 +79,54 @@ def _block(hessians: np.ndarray, members: np.ndarray) -> np.ndarray:
     return (block + block.mT) / 2
 
 
-def fit(
-    x: np.ndarray, leverage: np.ndarray, gradients_at: Callable[[np.ndarray], np.ndarray]
+def _axes(
+    low: np.ndarray, high: np.ndarray, members: np.ndarray, units: np.ndarray
 ) -> Rotation | None:
-    """None if no large set of coordinates is coupled, and jointly normal given the rest.
+    """From two precisions of the `members`, which are in those `units`."""
+    try:
+        vectors = units[members, None] * scipy.linalg.eigh(low, low + high)[1]
+    except ValueError:  # not finite, or not positive definite
+        return None
+    axes, size = np.eye(len(units)), np.exp(np.linalg.slogdet(vectors)[1] / len(members))
+    axes[np.ix_(members, members)] = vectors.T / size
+    return Rotation(np.True_, axes, np.linalg.inv(axes))
 
-    The scales are those of the rest with most `leverage`. A tightly coupled member can have more.
+
+def _approximate(
+    x: np.ndarray, g: np.ndarray, hubs: np.ndarray, gradients_at: Gradients
+) -> Rotation | None:
+    """For members that are not jointly normal, by their mean Hessians at some of the points."""
+    members, step = np.setdiff1d(np.arange(x.shape[1]), hubs), _NUDGE / columns.spread(g)
+    nudges, by_chief = np.diag(step)[members], np.argsort(x[:, hubs[0]])
+
+    def precision(order: np.ndarray) -> np.ndarray:
+        some = order[(np.array(_TAIL) * len(x)).astype(int)]
+        total = np.sum([g[i] - gradients_at(x[i] + nudges) for i in some], axis=0) @ nudges.T
+        return total + total.T
+
+    if len(members) < 2 or not _coupling(high := precision(by_chief[::-1])) > _TIGHT:
+        return None
+    return _axes(precision(by_chief), high, members, step)
+
+
+def fit(
+    x: np.ndarray, g: np.ndarray, leverage: np.ndarray, hubs: np.ndarray, gradients_at: Gradients
+) -> Rotation | None:
+    """None if no large set of coordinates is coupled. `hubs` are those of a fit in the user's axes.
+
+    Where members are jointly normal given the rest, the scales are those of the rest with most
+    `leverage`. A tightly coupled member can have more, and pass for a hub.
     """
     along = functools.cache(functools.partial(_hessians, x, gradients_at))
     order = np.argsort(-leverage)
     members = _free_of(_asymmetry, along(order[0]), np.arange(x.shape[1]))
+    if len(members) < 2:
+        return _approximate(x, g, hubs, gradients_at)
     scales = order[~np.isin(order, members)][:_SCALES]
-    if len(members) < 2 or not len(scales):
-        return None
-    if not _coupling(_block(along(scales[0]), members).sum(axis=0)) > _COUPLED:
+    if not (len(scales) and _coupling(_block(along(scales[0]), members).sum(axis=0)) > _COUPLED):
         return None
     for scale in scales:
         exact = _free_of(_third_matrix, along(scale), members)
         members = exact if len(exact) > 1 else members
     low, _, high = _block(along(scales[0]), members)
-    try:
-        vectors = columns.spread(x[:, members])[:, None] * scipy.linalg.eigh(low, low + high)[1]
-    except ValueError:  # not finite, or not positive definite
-        return None
-    axes = np.eye(x.shape[1])
-    axes[np.ix_(members, members)] = vectors.T / np.exp(
-        np.linalg.slogdet(vectors)[1] / len(members)
-    )
-    return Rotation(np.True_, axes, np.linalg.inv(axes))
+    return _axes(low, high, members, columns.spread(x))

@@ -121,9 +121,9 @@ def _searched(points: Points, gradients_at: Gradients) -> Iterator[Rival]:
     yield (found := _judged(points, None, gradients_at))
     x, _, g = score.split(points)[0]
     coupling = np.sum(columns.pull(*found.points[::2]) ** 2)
-    if found.mapping.rotation and coupling > _COUPLED * x.shape[1]:
+    if found.mapping.rotation and found.roles and coupling > _COUPLED * x.shape[1]:
         leverage = probes.leverage(x, g, np.arange(x.shape[1]), gradients_at)
-        if (axes := rotation.fit(x, leverage, gradients_at)) is not None:
+        if (axes := rotation.fit(x, g, leverage, found.roles[0].hubs, gradients_at)) is not None:
             yield _judged(points, axes, gradients_at)
 
 

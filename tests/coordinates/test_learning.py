@@ -441,7 +441,7 @@ def test_members_that_only_their_hubs_couple_are_not_rotated():
         return np.delete(hierarchy_gradients(np.insert(x, 1, 0, axis=1)), 1, axis=1)
 
     x = np.delete(hierarchy(400).position, 1, axis=1)
-    assert rotation.fit(x, -np.arange(DIM - 1), gradients) is None
+    assert rotation.fit(x, gradients(x), -np.arange(DIM - 1), np.array([0]), gradients) is None
 
 
 @pytest.mark.parametrize("most", [0, 1, 3], ids=["own scale", "noise", "member"])
@@ -458,11 +458,34 @@ def test_a_rotation_leaves_out_the_intercept_of_a_non_centred_walk(most):
 
     x, leverage = np.random.default_rng(0).normal(size=(400, DIM)) / 2, 1 / (2 + np.arange(DIM))
     leverage[most] = 1
-    axes = rotation.fit(x, leverage, gradients).axes
+    axes = rotation.fit(x, gradients(x), leverage, np.array([most]), gradients).axes
     np.testing.assert_array_equal(axes[:3], np.eye(DIM)[:3])
     for precision in np.eye(DIM - 3), design.T @ design:
         turned = axes[3:, 3:] @ precision @ axes[3:, 3:].T
         np.testing.assert_allclose(turned, np.diag(np.diag(turned)), atol=1e-6)
+
+
+@pytest.mark.parametrize("is_walk", [True, False])
+def test_members_seen_through_counts_are_rotated_if_they_are_coupled(is_walk):
+    count = DIM - 1
+    design = np.tril(np.ones((count, count))) if is_walk else np.eye(count) + 0.01
+
+    def gradients(x):
+        """A log-sd, and centred effects, whose sums are the log-rates of counts, over 10."""
+        z, residual = x[:, 1:] / np.exp(x[:, :1]), 10 - 10 * np.exp(x[:, 1:] @ design.T)
+        by_log_sd = np.sum(z**2 - 1, axis=1) - 4 * (x[:, 0] + 2)
+        return np.column_stack([by_log_sd, residual @ design - z / np.exp(x[:, :1])])
+
+    rng, data = np.random.default_rng(0), 10 * design.T @ design
+    log_sd = rng.normal(-2, 0.5, 400)
+    precisions = data + np.exp(-2 * log_sd)[:, None, None] * np.eye(count)
+    effects = np.linalg.solve(np.linalg.cholesky(precisions).mT, rng.normal(size=(400, count, 1)))
+    x = np.column_stack([log_sd, effects[..., 0]])
+    found = rotation.fit(x, gradients(x), -np.arange(DIM), np.array([0]), gradients)
+    assert (found is not None) == is_walk
+    if is_walk:
+        turned = found.axes[1:, 1:] @ precisions[0] @ found.axes[1:, 1:].T
+        assert rotation._coupling(turned) < rotation._coupling(precisions[0]) / 30
 
 
 def test_an_upper_level_that_harms_a_fit_is_left_out(monkeypatch):
