@@ -28,7 +28,7 @@ _SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.1, 300, 6.0
 # In more dimensions a map must gain more: a fit takes seconds, and a step may take twice as long.
 _DIMS_FOR_GAIN, _MAX_GAIN = 400, math.log(2)
 _LOST = 1.0  # the slowness of chains on their way to the bulk, or that have left their map behind
-_BENT = 0.3  # the usual coordinate's misfit; maps of hierarchies left 0.25 at most, and mostly 0.05
+_BENT = 0.3  # the usual coordinate's misfit; a map that suits a hierarchy leaves under 0.25
 _BEYOND = 0.15  # of a window's points, past all the heated ones; chains that came late had 0.3
 _WORSE = 3.0  # times the gradients that it took to forget; a lag is not known any closer
 _LAST_CHANGE = 0.6  # of the budget; the rest is for tuning in the final coordinates
@@ -142,21 +142,21 @@ def _choose(
     memory: Memory, current: Rival, gradients_at: Gradients, plan: Plan, then: Plan, mixing: Mixing
 ) -> tuple[Memory, Rival]:
     is_heated, has_map = plan.stage == TAILS, current.mapping.depth > 0
+    if has_map and _is_hopeless(memory, current):
+        points = restored(current.mapping, current.points)
+        plain = Rival.of(stack.empty(current.mapping.dim), points)
+        # It counts as a fit, so that a map which has to return then stays.
+        memory = memory._replace(fits=memory.fits + 1)
+        return memory._replace(fastest=current.mapping, fastest_cost=mixing.cost), plain
     loss = 0 if is_heated else mixing.cost / memory.fastest_cost  # heated chains are always slow
     least = min(score.GAIN * max(current.mapping.dim / _DIMS_FOR_GAIN, 1), _MAX_GAIN)
     bar = memory.reached if memory.reached < _LOST else 0.0  # stray points set no bar
     bar -= is_heated * score.GAIN  # the points that are held out can miss a tail that others show
     has_room = current.slowness > bar + least if has_map else _is_slow(then, mixing)
     is_fitting = has_room and memory.fits < _MAX_FITS
-    is_hopeless = has_map and _is_hopeless(memory, current)
-    if not (is_fitting or loss > _WORSE or is_hopeless):
+    if not (is_fitting or loss > _WORSE):
         return memory, current
     points, fits = restored(current.mapping, current.points), []
-    if is_hopeless:  # it counts as a fit, so that a map which has to return then stays
-        memory = memory._replace(fastest=current.mapping, fastest_cost=mixing.cost)
-        return memory._replace(fits=memory.fits + 1), Rival.of(
-            stack.empty(current.mapping.dim), points
-        )
     if is_fitting:
         with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
             fits = stack.candidates(points, lambda x: gradients_at(x).astype(float), current)
