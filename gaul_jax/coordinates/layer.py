@@ -13,7 +13,7 @@ from gaul_jax.core.points import straightened_gradients
 # A precision goes as this power of an sd. With a partner, a member has more slopes than the probes
 # pin down, and one that is a little off fails in the tails.
 _POWER = 2
-_MEMBERS_AT_ONCE = 48  # their arrays stay in cache
+_MEMBERS_AT_ONCE = 128  # enough to outweigh NumPy's overhead; more are no faster
 _JUST_ACROSS = 0.1  # of a scale's value; mirrored in full, a log-scale could overflow
 # A probe that is this many sds out along the scales counts half. Where the forms are not exact,
 # those far beyond it would set the slopes, at the cost of the bulk.
@@ -176,8 +176,10 @@ def _fit(
     )
     known = np.stack([x, g])
     weights, losses = family.improved(None, known, len(x), 0)
+    pulled = straightened_gradients(family.layer(weights, losses), x, g)[1]
     for turn in range(len(probes.REACHES)):
-        new = probes.of_members(family.layer(weights, losses), x, g, is_scale, turn, gradients_at)
+        so_far = family.layer(weights, losses)
+        new = probes.of_members(so_far, x, pulled, is_scale, turn, gradients_at)
         tried, known = known.shape[1], np.hstack([known, new])
         weights, losses = family.improved(weights, known, len(x), tried)
     return family.layer(*family.improved(weights, known, len(x), known.shape[1]))

@@ -13,7 +13,6 @@ from gaul_jax.coordinates.columns import median, spread, standard
 from gaul_jax.coordinates.couplings import Responses
 from gaul_jax.coordinates.roles import Roles
 from gaul_jax.core.maps import Layer
-from gaul_jax.core.points import straightened_gradients
 
 Gradients: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of rows; NaN outside the support
 
@@ -181,17 +180,19 @@ def _sides(values: np.ndarray, forces: np.ndarray, is_above: np.ndarray) -> np.n
 def of_members(
     layer: Layer,
     x: np.ndarray,
-    g: np.ndarray,
+    pulled: np.ndarray,
     is_scale: np.ndarray,
     turn: int,
     gradients_at: Gradients,
 ) -> np.ndarray:
-    """Positions and gradients, with the parents far out and the members where `layer` puts them."""
+    """Positions and gradients, with the parents far out and the members where `layer` puts them.
+
+    `pulled` are the gradients at `x`, in the straight coordinates of this layer or a like one.
+    """
     count, rng = len(is_scale), np.random.default_rng(turn)
     hubs, is_logged = layer.hubs[:count], layer.is_logged[:count]
     change, scale_sds, partner_sds = REACHES[turn]
-    straight, pulled = straightened_gradients(layer, x, g)
-    y, others = np.split(straight[rng.integers(len(x), size=2 * _COUNT)], 2)
+    y, others = np.split(layer.inverse(x[rng.integers(len(x), size=2 * _COUNT)]), 2)
     on_hubs = pulled[:, hubs] * np.where(is_logged, x[:, hubs], 1)
 
     sds = spread(values := features(x[:, hubs], is_logged))
