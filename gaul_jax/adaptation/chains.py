@@ -117,11 +117,11 @@ class Chains(NamedTuple):
     def records(self) -> Points:
         return Points(self.positions, self.logdensities, self.gradients)
 
-    def totals(self, window: Window, dtype: Any = None) -> Tally:
-        """Over all chains. An integer `dtype` makes the counts exact."""
+    def totals(self, window: Window, dtype: Any = None, axis: Any = (0, 1)) -> Tally:
+        """Over all chains, or for each if `axis` is 1. An integer `dtype` makes counts exact."""
         used = xp.arange(self.tallies.shape[1]) < window.records
         tallies = xp.where(used[:, None], self.tallies, 0).astype(dtype or self.tallies.dtype)
-        return Tally(*xp.sum(tallies, axis=(0, 1), dtype=tallies.dtype))
+        return Tally(*xp.sum(tallies, axis=axis, dtype=tallies.dtype).T)
 
 
 class Ensemble(NamedTuple):

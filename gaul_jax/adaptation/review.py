@@ -92,8 +92,17 @@ def _log_volume(x: Array, g: Array, chains: int) -> Array:
     return xp.sum(xp.where((x_var > 0) & (g_var > 0), log_ratio, 0), axis=1) / 4
 
 
+def _room(chains: Chains, plan: Plan) -> Array:
+    """An edge is what half the chains meet. One that is stuck would shrink the metric for all."""
+    each, is_searching = chains.totals(plan.window, axis=1), plan.stage == SEARCH
+    most = xp.where(is_searching, _AT_EDGE_IN_SEARCH, _AT_EDGE) * plan.window.length
+    is_at_edge = xp.mean(each.outside + each.divergent > most) >= 0.5
+    room = xp.where(is_searching, fisher.SEARCHING, fisher.SETTLING)
+    return xp.where(is_at_edge, fisher.AT_EDGE, room).astype(chains.positions.dtype)
+
+
 def review(chains: Chains, plan: Plan, ensemble: Ensemble) -> Review:
-    settings, window, is_searching = plan.settings, plan.window, plan.stage == SEARCH
+    settings, window = plan.settings, plan.window
     old = settings.inverse_mass_matrix
     (count, records, dim), dtype = chains.positions.shape, chains.positions.dtype
     used, early = (xp.arange(records) < n for n in (window.records, window.records // 2))
@@ -101,11 +110,7 @@ def review(chains: Chains, plan: Plan, ensemble: Ensemble) -> Review:
 
     x, g = _centred(chains.positions, used), _centred(chains.gradients, used)
     has_moved, (x_old, g_old) = xp.any(x != 0), fisher.whiten(old, x, g)
-    failures = rates.outside + rates.divergent
-    is_at_edge = failures > xp.where(is_searching, _AT_EDGE_IN_SEARCH, _AT_EDGE)
-    room = xp.where(is_searching, fisher.SEARCHING, fisher.SETTLING)
-    room = xp.where(is_at_edge, fisher.AT_EDGE, room).astype(dtype)
-    new = fisher.estimate(old, x_old, g_old, xp.tile(used, count), room)
+    new = fisher.estimate(old, x_old, g_old, xp.tile(used, count), _room(chains, plan))
     x, g = fisher.whiten(new, x, g)
     x_size, g_size, x_before, g_before = map(_size, (x, g, x_old, g_old))
     ratios = [x_size / x_before, g_size / g_before]

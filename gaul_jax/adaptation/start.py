@@ -87,24 +87,30 @@ def _shares_a_basin(centre: Points, found: Points) -> Array:
     return xp.abs(error) * (1 + xp.abs(change) / dim) <= dim**0.5
 
 
+def _is_on_a_wall(found: Points, level: Array) -> Array:
+    """So far below `level` that coming down would be slow, and would spoil the shared metric."""
+    drop = _FAR_RATIO * xp.abs(level) + _FAR_DROP * found.position.shape[1]
+    return found.logdensity < level - drop
+
+
 def scatter(evaluate: Callable[[Array], Points], given: Points, seed: Seed) -> tuple[Points, Any]:
     """A point near each of `given`, and the tries that it took, each of all chains.
 
-    The first chain stays in the basin of its centre, so that a good start is never lost.
+    The first chain stays in the basin of its centre, so that a good start is never lost. Where the
+    centre has no density to compare a point with, the best point so far serves.
     """
     (count, dim), is_inside = given.position.shape, is_usable(given)
-    # Under this, a point is on a wall so steep that coming down it would be slow.
-    floor = given.logdensity - _FAR_RATIO * xp.abs(given.logdensity) - _FAR_DROP * dim
     groups = np.arange(count) % superchains(count)
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         found, is_done, tries = carry
         uniform = arrays.uniform(seed, tries, (superchains(count), dim), given.position.dtype)
         new = evaluate(given.position + _offsets(uniform[groups], tries, is_inside))
-        is_near = new.logdensity >= floor
-        is_near &= (groups > 0) | _shares_a_basin(given, new)
         kept = jax.tree.map(lambda a, b: xp.where(is_done, a.T, b.T).T, found, new)
-        return kept, is_done | (is_usable(new) & (is_near | ~is_inside)), tries + 1
+        best = xp.max(xp.where(is_usable(kept), kept.logdensity, -xp.inf))
+        is_near = ~_is_on_a_wall(new, xp.where(is_inside, given.logdensity, best))
+        is_near &= (groups > 0) | ~is_inside | _shares_a_basin(given, new)
+        return kept, is_done | (is_usable(new) & is_near), tries + 1
 
     first = given, xp.zeros(count, bool), xp.int32(0)
     return arrays.while_loop(lambda c: ~c[1].all() & (c[2] < MAX_TRIES), attempt, first)[::2]

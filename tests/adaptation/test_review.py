@@ -62,6 +62,17 @@ def test_a_hard_edge_keeps_the_metric_near_the_positions():
     assert review(chains, *rest).metric.sigma[0] > 0.5
 
 
+@pytest.mark.parametrize(("stuck", "is_held_in"), [(1, False), (3, True)])
+def test_one_stuck_chain_is_no_edge(stuck, is_held_in):
+    """The others cover a hundredth of the width, as they may in a short window of the search."""
+    is_stuck = (np.arange(4) < stuck)[:, None, None]
+    x = 0.01 * autoregression(1, 256) * ~is_stuck
+    chains, *rest = window(x, -x, -(x[..., 0] ** 2) / 2, stage=SEARCH)
+    tallies = np.where(is_stuck, CALM._replace(acceptance=0.0, divergent=1.0), chains.tallies)
+    sigma = review(chains._replace(tallies=tallies), *rest).metric.sigma[0]
+    assert sigma < 0.02 if is_held_in else sigma == pytest.approx(1, rel=0.05)
+
+
 def test_chains_that_never_moved_leave_the_metric_alone():
     x = np.ones((4, 32, 3))
     seen = review(*window(x, -x, np.zeros((4, 32))))

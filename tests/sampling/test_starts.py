@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import gaul_jax as gj
+from gaul_jax.adaptation.start import scatter
+from gaul_jax.core.arrays import on_host
+from gaul_jax.core.points import Points
 from tests.sampling.common import assert_moments, normal, quiet
 from tests.sampling.test_hard_targets import bounded, messages, sample, two_modes
 
@@ -24,6 +27,18 @@ def test_a_good_start_is_not_traded_for_poor_modes(x64, start):
         result = sample(sinusoid, 3.5, seed, start=start)
         assert result.warnings == []
         assert np.abs(result.draws - 3.5).max() < 0.003
+
+
+def test_no_chain_starts_on_a_wall_beside_a_centre_that_has_no_density():
+    def evaluate(x):
+        level = np.where(x == 0, np.nan, -np.exp(20 * x))
+        return Points(x, level[:, 0], 20 * level)
+
+    for seed in range(10):
+        with on_host():
+            found, _ = scatter(evaluate, evaluate(np.zeros((16, 1))), np.array([seed, 0]))
+        assert found.logdensity.min() > -1e4  # 4 points in 10 are lower
+        assert np.ptp(found.position) > 1
 
 
 @quiet
