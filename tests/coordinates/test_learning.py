@@ -465,10 +465,15 @@ def test_a_rotation_leaves_out_the_intercept_of_a_non_centred_walk(most):
         np.testing.assert_allclose(turned, np.diag(np.diag(turned)), atol=1e-6)
 
 
-@pytest.mark.parametrize("is_walk", [True, False])
-def test_members_seen_through_counts_are_rotated_if_they_are_coupled(is_walk):
-    count = DIM - 1
-    design = np.tril(np.ones((count, count))) if is_walk else np.eye(count) + 0.01
+@pytest.mark.parametrize("kind", ["walk", "pairs", "apart"])
+def test_members_seen_through_counts_are_rotated_if_many_are_coupled(kind):
+    count, is_walk = 40, kind == "walk"
+    pair = np.arange(count) // 2
+    design = {
+        "walk": np.tril(np.ones((count, count))),
+        "pairs": np.eye(count) + 1.5 * (pair[:, None] == pair),  # which partners straighten
+        "apart": np.eye(count) + 0.01,
+    }[kind]
 
     def gradients(x):
         """A log-sd, and centred effects, whose sums are the log-rates of counts, over 10."""
@@ -481,7 +486,7 @@ def test_members_seen_through_counts_are_rotated_if_they_are_coupled(is_walk):
     precisions = data + np.exp(-2 * log_sd)[:, None, None] * np.eye(count)
     effects = np.linalg.solve(np.linalg.cholesky(precisions).mT, rng.normal(size=(400, count, 1)))
     x = np.column_stack([log_sd, effects[..., 0]])
-    found = rotation.fit(x, gradients(x), -np.arange(DIM), np.array([0]), gradients)
+    found = rotation.fit(x, gradients(x), -np.arange(1 + count), np.array([0]), gradients)
     assert (found is not None) == is_walk
     if is_walk:
         turned = found.axes[1:, 1:] @ precisions[0] @ found.axes[1:, 1:].T
