@@ -34,6 +34,9 @@ _MIN_BLOCKS = 8  # so that cores can share more chains than that; their number m
 # the coordinates, which all move the same way: at 10,000 of them, warm-up took up to twice as long.
 # The other is rounding in a huge log-density; 1 to 24 units in its last place serve alike.
 _LENIENT_DIM, _ROUNDING_ULPS = 1000, 4.0
+# Nor need a step that gains millions be right to one unit: it may be off by this share of its gain
+# beyond the dimension. At 0.01, more searches on unscaled data stalled; at 1, more overshot.
+_LENIENT_SHARE = 0.1
 
 
 class Settings(NamedTuple):
@@ -209,7 +212,11 @@ def advance(
         )
         precision = _ROUNDING_ULPS * float(jnp.finfo(state.logdensity.dtype).eps)
         excuse = precision * jnp.abs(state.logdensity) + ensemble.metropolis * dim / _LENIENT_DIM
-        leniency = 1 + jnp.where(steer.is_searching, excuse, 0).astype(dtype)
+
+        def leniency(rise: Array) -> Array:
+            gained = _LENIENT_SHARE * jnp.fmax(rise - dim, 0)
+            return 1 + jnp.where(steer.is_searching, excuse + gained, 0).astype(dtype)
+
         one = functools.partial(transition, logdensity_fn, scaled, leniency, steer)
         given = state, (warmth * noise[0], noise[1])
         return (
@@ -257,7 +264,7 @@ def advance(
 def _adjusted(
     logdensity_fn: LogDensityFn,
     settings: Settings,
-    leniency: Array,
+    leniency: base.Leniency,
     _: Any,
     state: Any,
     noise: base.Noise,
@@ -282,14 +289,13 @@ def _adjusted(
 def _unadjusted(
     logdensity_fn: LogDensityFn,
     settings: Settings,
-    leniency: Array,
+    leniency: base.Leniency,
     steer: steering.Steering,
     state: Any,
     noise: base.Noise,
 ) -> tuple[Any, Any]:
-    settings = settings._replace(max_energy_error=settings.max_energy_error * leniency)
     step: Any = gaul(logdensity_fn, **settings.for_kernel(False)).step
-    new, info = step.move(state, noise)
+    new, info = step.move(state, noise, leniency)
     dim = state.position.size
     # The trapezoid rule is exact for a quadratic f, and so is the splitting's law.
     slope = (state.logdensity_grad + new.logdensity_grad) / 2
@@ -297,7 +303,7 @@ def _unadjusted(
     roughness = change + jnp.sum(slope * (new.position - state.position))
     is_finite, was_retried = jnp.isfinite(info.energy_error), info.num_gradients > 1
     outside, failed = info.is_divergent & ~is_finite, info.is_divergent | was_retried
-    error = jnp.where(is_finite, info.energy_error / leniency / dim**0.5, jnp.inf)
+    error = jnp.where(is_finite, info.energy_error / dim**0.5, jnp.inf)
     tally = Tally(
         acceptance=info.acceptance_rate,
         score=jnp.where(failed, 0, steering.unadjusted_score(steer, error, roughness, dim)),

@@ -17,7 +17,13 @@ from gaul_jax.core.noise import Seed, as_seed, normal_pairs, particle_keys
 from gaul_jax.core.types import Key, LogDensityFn, PyTree, Scalar, Vector
 
 Noise: TypeAlias = tuple[Vector, ...]
+Leniency: TypeAlias = Callable[[Array], Scalar]  # divides a step's energy error, by the step's rise
 Arguments = ParamSpec("Arguments")
+
+
+def strict(rise: Array) -> Scalar:
+    """The only `Leniency` that keeps the target. Warm-up's search uses another."""
+    return 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

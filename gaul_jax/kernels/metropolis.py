@@ -141,9 +141,8 @@ def gaul_metropolis(
     density = straightening.density(logdensity_fn, noncentring)
 
     def move(
-        state: MetropolisState, noise: base.Noise, leniency: Scalar = 1
+        state: MetropolisState, noise: base.Noise, leniency: base.Leniency = base.strict
     ) -> tuple[MetropolisState, MetropolisInfo]:
-        """Energy errors are divided by `leniency`. Only at 1 is the target kept exactly."""
         p = flatten(state.momentum)
         h, a, gamma, spread = base.cast_like(p, step_size, gradient_weight, friction, jitter)
         delta = splitting.adjustment_step(h, a)
@@ -168,8 +167,8 @@ def gaul_metropolis(
             force = metric.force(flatten(gradient))
             v = v + dt / 2 * force
             kinetic = jnp.sum((v - velocity) * (v + velocity)) / 2
-            energy = (state.logdensity - logdensity).astype(v.dtype) + kinetic
-            energy = _mark_failure(energy / leniency, logdensity)
+            rise = (logdensity - state.logdensity).astype(v.dtype)
+            energy = _mark_failure((kinetic - rise) / leniency(rise), logdensity)
             return Point(position, v, force, logdensity, gradient, energy)
 
         evaluated = state.logdensity, state.logdensity_grad

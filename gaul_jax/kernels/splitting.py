@@ -152,7 +152,9 @@ def gaul(
         momenta = unflatten(new_p, position), unflatten(new_q, position)
         return GAULState(position, *momenta, logdensity, gradient, state.has_momentum), error
 
-    def move(state: GAULState, noise: base.Noise) -> tuple[GAULState, Any]:
+    def move(
+        state: GAULState, noise: base.Noise, leniency: base.Leniency = base.strict
+    ) -> tuple[GAULState, Any]:
         h, a, gamma = base.cast_like(noise[0], step_size, gradient_weight, friction)
         delta = adjustment_step(h, a)
 
@@ -162,7 +164,8 @@ def gaul(
             def stir(p: Array, q: Array) -> tuple[Array, Array]:
                 return select(is_first, refresh(p, noise, h, gamma), (p, q))
 
-            return advance(state, fraction * h, fraction * delta, stir)
+            new, error = advance(state, fraction * h, fraction * delta, stir)
+            return new, error / leniency(new.logdensity - state.logdensity)
 
         if max_energy_error is None:
             new_state, error = substep(state, 1, True)

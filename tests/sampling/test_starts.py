@@ -41,6 +41,27 @@ def test_no_chain_starts_on_a_wall_beside_a_centre_that_has_no_density():
         assert np.ptp(found.position) > 1
 
 
+@pytest.mark.parametrize("metropolis", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_search_comes_down_from_data_in_raw_units(x64, metropolis):
+    """At the start, a noise sd of 1 has to explain residuals of 10⁴ and more."""
+    rng = np.random.default_rng(72)
+    group, years = rng.integers(0, 30, 600), rng.uniform(0, 40, 600)
+    design = np.vander(years, 3)
+    wages = design @ [-25, 1500, 3e4] + rng.normal(0, 4000, 30)[group] + rng.normal(0, 9000, 600)
+
+    def logdensity(x):
+        sds = jnp.exp(x["log_sds"])
+        prior = normal(x["z"]) + normal(x["b"], 0, 1e5) + normal(sds, 0, 2e4) + x["log_sds"].sum()
+        errors = (wages - design @ x["b"] - sds[0] * x["z"][group]) / sds[1]
+        return prior + normal(errors) - len(wages) * x["log_sds"][1]
+
+    start = {"b": np.zeros(3), "log_sds": np.zeros(2), "z": np.zeros(30)}
+    tune = gj.warmup(logdensity, num_chains=4, metropolis=metropolis).run
+    for seed in range(8):
+        (state, _), _ = tune(jax.random.key(seed), start, 2000)
+        np.testing.assert_allclose(np.exp(state.position["log_sds"][:, 1]), 9000, rtol=0.2)
+
+
 @quiet
 @pytest.mark.parametrize("handicap", [0.0, 60.0])
 def test_each_chain_stays_in_the_mode_that_it_was_given(handicap):
