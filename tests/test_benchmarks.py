@@ -1,5 +1,6 @@
 """The benchmarks' own arithmetic."""
 
+import sys
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -7,11 +8,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from experiments.benchmarks import report, rows
+from experiments.benchmarks import report, rows, rules
 from experiments.benchmarks.measurements import Row
 from experiments.benchmarks.unadjusted import gradients_to_threshold
 from experiments.posteriors import multilevel
 from experiments.posteriors.posterior import Truth
+from gaul_jax.adaptation import warmup
 
 
 @pytest.mark.parametrize(
@@ -84,6 +86,17 @@ def test_importance_sampling_finds_a_skewed_truth_from_a_poor_guess():
     # Five standard errors of 20,000 effective draws.
     np.testing.assert_array_less(np.abs(found.mean - exact.mean()), 0.035 * exact.std())
     np.testing.assert_allclose(found.width, exact.ppf(0.95) - exact.ppf(0.05), rtol=0.04)
+
+
+def test_each_rule_can_be_taken_out():
+    def current(rule):
+        module, _, name = f"gaul_jax.{rule}".rpartition(".")
+        return getattr(sys.modules[module], name), warmup.SCHEDULE
+
+    for rule in rules.RULES:
+        before = current(rule)
+        with rules.without(rule):
+            assert current(rule) != before, rule
 
 
 def test_the_error_must_stay_below_the_threshold():

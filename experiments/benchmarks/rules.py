@@ -55,7 +55,7 @@ RULES: dict[str, Any] = {
     "adaptation.restart._MAX_HEAT": NEVER,
     "adaptation.emphasis.on_hubs": None,
     "adaptation.windows._MORE_POINTS": 0,
-    "adaptation.windows._STRAIGHTENED_THINNING": (1.2, 1.2),
+    "adaptation.windows._HIDING_THINNING": (1.2, 1.2),
     "coordinates.learner._MAX_FITS": 0,
     "coordinates.learner._LOST": NEVER,
     "coordinates.parents._LONG_TAIL": NEVER,
@@ -69,6 +69,7 @@ RULES: dict[str, Any] = {
     "adaptation.steering._MAX_CUT": 0.0,
     "adaptation.steering._EDGE_SCORE": 0.0,
     "adaptation.chains._LENIENT_DIM": NEVER,
+    "adaptation.chains._LENIENT_SHARE": 0.0,
     "adaptation.chains._ROUNDING_ULPS": 0.0,
 }
 _COMPILED_IN = ("adaptation.steering", "adaptation.chains")
