@@ -42,6 +42,20 @@ def _scales(x: np.ndarray, g: np.ndarray, known: list[int], weight: np.ndarray) 
     return found
 
 
+def _still_scales(
+    earlier: np.ndarray, leverage: np.ndarray, leverage_on: Callable[[int], np.ndarray]
+) -> list[int]:
+    """Those scales of the layer before whose widths follow themselves more than this one's chief.
+
+    Any other is a member of that chief, and as a scale would be left in its funnel.
+    """
+    chief = int(np.argmax(leverage))
+    # A heavy tail gives leverage too, but only on itself.
+    if not np.any(earlier != chief) or leverage[chief] - leverage_on(chief)[chief] < _LEVER:
+        return earlier.tolist()
+    return [i for i in earlier.tolist() if leverage_on(i)[i] >= leverage_on(i)[chief]]
+
+
 def _with_long_tails(
     x: np.ndarray, chiefs: list[int], hubs: np.ndarray, leverage_on: Callable[[int], np.ndarray]
 ) -> list[int]:
@@ -108,14 +122,19 @@ def find(
     Its hubs stay hubs while there are partners, which hang on them too.
     """
     x, g, is_upper = x[:, free], g[:, free], before is not NOBODY
-    chiefs, leverage = np.searchsorted(free, before.scales[:1]).tolist(), leverage_on(free)[free]
+    leverage, on_one = (
+        leverage_on(free)[free],
+        functools.cache(lambda i: leverage_on(free[[i]])[free]),
+    )
+    inherited = _still_scales(np.searchsorted(free, before.scales), leverage, on_one)
+    chiefs = inherited[:1]
     # Leverage is nearly free of noise, but partners have some too, so it picks only the chief.
     if leverage.max() > _LEVER and len(chiefs) + 1 < len(free):
         chiefs = list(dict.fromkeys([*chiefs, int(np.argmax(leverage))]))
     earlier = np.searchsorted(free, before.hubs)
     # Among partners or many hubs, a mean's tail may be the doing of a scale that was not found.
     rivals = earlier if len(free) <= _MAX_SCALES else earlier[leverage[earlier] > _OWN_LEVER]
-    chiefs = _with_long_tails(x, chiefs, rivals, lambda i: leverage_on(free[[i]])[free])
+    chiefs = _with_long_tails(x, chiefs, rivals, on_one)
     weight = np.minimum(leverage / _LEVER, 1)
     weight[local := partners.in_arrays(partners.by_stiffness(x, g, chiefs))] = 0
     suspects = np.where(weight > 0, leverage, 0)
@@ -123,7 +142,7 @@ def find(
     found = _scales(x, g, chiefs, weight)
     scales = found or [int(np.argmax(np.sum(pull(x, g) ** 2, axis=0)))]
     most = MAX_HUBS if found else MAX_HUBS - 1  # a square takes a hub's place
-    all_scales = list(dict.fromkeys([*scales, *np.searchsorted(free, before.scales).tolist()]))
+    all_scales = list(dict.fromkeys([*scales, *inherited]))
     known = list(dict.fromkeys([*all_scales, *earlier.tolist()]))
     hubs = next(each for each in (known, all_scales, scales) if len(each) < len(free))[:most]
     scales = [i for i in all_scales if i in hubs]
