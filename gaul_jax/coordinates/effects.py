@@ -13,12 +13,12 @@ def scalings(mapping: Coordinates, x: np.ndarray) -> dict[int, list[int]]:
     """For each parent, the members whose scale follows it over the rows of `x`."""
     x, found = mapping.rotation.inverse(x) if mapping.rotation else x, collections.defaultdict(list)
     for layer in mapping.used_layers():
-        hubs, _, partners, _ = layer.parent_features(x)
+        hubs, _, partners, factor, _ = layer.parent_features(x)
         by_form = np.stack(layer.conditional(x)[2](0, 1)[:2], axis=1)
         by_hub = np.einsum("pfm,hfm->phm", by_form, layer.hub_slopes[:, :2])
         by_hub *= hubs.std(axis=0)[:, None]
         by_partner = np.sum(by_form * layer.partner_slopes[:2], axis=1)
-        by_partner *= partners.std(axis=0)
+        by_partner *= (factor * partners).std(axis=0)
         effects = np.abs(np.hstack([by_hub, by_partner[:, None]])).mean(axis=0)
         for row, member in np.argwhere(effects > _NOTABLE):
             parent = layer.hubs[row] if row < len(layer.hubs) else layer.partners[member]

@@ -7,7 +7,7 @@ import numpy as np
 from gaul_jax.coordinates import columns, fisher, parents, probes, skew
 from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.coordinates.roles import Roles
-from gaul_jax.core.maps import FORMS, Layer
+from gaul_jax.core.maps import FORMS, Layer, partner_factor
 from gaul_jax.core.points import straightened_gradients
 
 # A precision goes as this power of an sd. With a partner, a member has more slopes than the probes
@@ -37,6 +37,7 @@ def rootless(members: np.ndarray) -> Layer:
         hubs,
         *kinds,
         members,
+        hubs * 0.0,
         hubs * 0.0,
         *slopes,
         constants,
@@ -139,20 +140,20 @@ def _are_raw(x: np.ndarray, scales: np.ndarray, gradients_at: Gradients) -> np.n
 
 
 def fit(x: np.ndarray, g: np.ndarray, roles: Roles, gradients_at: Gradients) -> Layer:
-    """Non-centred partners are centred for the fit, which leaves the members' gradients alone."""
+    """The fit sees partners times their factor, which leaves the members' gradients alone."""
     is_logged = np.isin(roles.hubs, _are_raw(x, roles.scales, gradients_at))
-    powers = probes.powers(x, roles, is_logged, gradients_at)
+    centres = columns.median(probes.features(x[:, roles.hubs], is_logged))
+    products = probes.products(x, roles, is_logged, centres, gradients_at)
     partners = np.unique(roles.partners[roles.partners >= 0])
 
     def scaled(rows: np.ndarray, sign: int) -> np.ndarray:
         rows, features = rows.copy(), probes.features(rows[:, roles.hubs], is_logged)
-        rows[:, partners] *= np.exp(sign * features @ powers)[:, None]
+        rows[:, partners] *= partner_factor(features - centres, *products)[0] ** sign
         return rows
 
     found = _fit(scaled(x, 1), g, roles, is_logged, lambda rows: gradients_at(scaled(rows, -1)))
-    powers = np.pad(powers, (0, parents.MAX_HUBS - len(powers)))
-    slopes = found.partner_slopes * np.exp(powers @ found.centres)
-    return found._replace(powers=powers, partner_slopes=slopes)
+    powers, gains = np.pad(products, ((0, 0), (0, parents.MAX_HUBS - len(centres))))
+    return found._replace(powers=powers, gains=gains)
 
 
 def _fit(

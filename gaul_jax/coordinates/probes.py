@@ -31,8 +31,9 @@ _LEVERS, _NUDGE = 24, 0.2  # pairs of points for `leverage`, and how far out, in
 _SHIFTS, _SHIFT = 3, 4.0  # points for `growth`, and how far out, in sds
 _NECK_REACH = 3.0  # sds; much further, rounding would hide the response to a nudge
 _FELT = 0.2  # a force, in its usual sizes; the growth of a smaller one does not matter
-_TWINS, _SLIGHT = 12, 0.005  # points for `powers`; a nudge, in widths, under which ∇ is linear
+_TWINS, _SLIGHT = 12, 0.005  # points for `products`; a nudge, in widths, under which ∇ is linear
 _ALIKE = 0.98  # a squared correlation, which is 1 for a product; chance does not reach it
+_STRAY = 0.03  # the relative error of a product's ratio; it allows for rounding in float32
 _STIFF = 0.9  # a quantile of the gradient's size: in a neck, and no outlier
 _LEAST_RATIO = 0.1  # a round widens a member threefold at most, since neighbours blur its curvature
 _DESCENTS, _IN_PLACE = 16, 2.0  # steps at most; a squared force, over that of the true draw
@@ -106,29 +107,37 @@ def responses(
     return nudged(widths / np.sqrt(np.fmax(-np.mean(signs * changes, axis=0), 1)), 2 * _LEVERS)
 
 
-def powers(
-    x: np.ndarray, roles: Roles, is_logged: np.ndarray, gradients_at: Gradients
+def products(
+    x: np.ndarray, roles: Roles, is_logged: np.ndarray, centres: np.ndarray, gradients_at: Gradients
 ) -> np.ndarray:
-    """For each hub, the k for which members depend on partner · exp(k · its feature); or else 0.
+    """The `powers` and `gains` of a `Layer`: 0, but for hubs that multiply the partners.
 
-    A nudge to such a hub changes the members' gradients just as scaling the partners does.
+    A nudge to such a hub changes the members' gradients just as scaling the partners does. The
+    ratio of the two is the same everywhere for a log-scale, and goes as 1/hub for a slope.
     """
     is_paired, count = roles.partners >= 0, len(roles.hubs)
     if not is_paired.any():
-        return np.zeros(count)
+        return np.zeros((2, count))
     some = np.random.default_rng(0).integers(len(x), size=_TWINS)
-    moved = np.tile(x[some], (count + 2, 1, 1))
-    nudges = _SLIGHT * spread(features(x[:, roles.hubs], is_logged))
-    for rows, hub, nudge, is_raw in zip(moved, roles.hubs, nudges, is_logged, strict=False):
-        rows[:, hub] += nudge * (rows[:, hub] if is_raw else 1)
-    moved[count][:, np.unique(roles.partners[is_paired])] *= 1 + _SLIGHT
+    shifts, values = np.zeros((count + 1, *x[some].shape)), features(x[:, roles.hubs], is_logged)
+    nudges, partners = _SLIGHT * spread(values), roles.partners[is_paired]
+    for shift, hub, nudge, is_raw in zip(shifts, roles.hubs, nudges, is_logged, strict=False):
+        shift[:, hub] = nudge * (x[some, hub] if is_raw else 1)
+    shifts[count][:, partners] = _SLIGHT * x[np.ix_(some, partners)]
+    # To both sides, since a power that is 0.5% off already bends the members in a far tail.
+    moved = x[some] + np.stack([shifts, -shifts])
     forces = gradients_at(moved.reshape(-1, x.shape[1])).reshape(moved.shape)
-    changes = (forces[:-1] - forces[-1])[..., roles.members[is_paired]]
-    shared, sizes = np.sum(changes * changes[-1], axis=1), np.sum(changes**2, axis=1)
-    ratios = np.nan_to_num(shared / sizes[-1])[:-1]
-    likeness = ratios * np.nan_to_num(shared / sizes)[:-1]
-    is_product = np.median(likeness, axis=1) > _ALIKE
-    return np.where(is_product, np.median(ratios, axis=1) * _SLIGHT / nudges, 0)
+    changes = (forces[0] - forces[1])[..., roles.members[is_paired]].T
+    changes -= changes.mean(axis=0)  # what all members feel alike, a slope on the hub can hold
+    shared, sizes = np.sum(changes * changes[..., -1:], axis=0), np.sum(changes**2, axis=0)
+    likeness = np.nan_to_num(shared**2 / sizes / sizes[:, -1:])[:, :-1]
+    ratios = (shared / sizes[:, -1:])[:, :-1] * _SLIGHT / nudges
+    offsets = values[some] - centres
+    power, gain = median(ratios), 1 / median(1 / ratios - offsets)
+    fitted = np.stack([power + 0 * offsets, gain / (1 + gain * offsets)])
+    errors = np.median(np.nan_to_num(np.abs(ratios / fitted - 1), nan=np.inf), axis=1)
+    is_product = (median(likeness) > _ALIKE) & (errors == errors.min(axis=0)) & (errors < _STRAY)
+    return np.where(is_product, [power, gain], 0)
 
 
 def _redrawn(

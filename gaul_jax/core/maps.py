@@ -108,6 +108,14 @@ def unskewed(u: Any, shape: Any) -> Any:
     return lax.fori_loop(0, _NEWTON_STEPS, lambda i, y: newton(y, i), y)
 
 
+def partner_factor(features: Any, powers: Any, gains: Any) -> tuple[Any, Any]:
+    """What multiplies the partners of a `Layer`, and its derivative in each hub's feature."""
+    xp = features.__array_namespace__()
+    exponent, line = (xp.sum(features * each, axis=-1, keepdims=True) for each in (powers, gains))
+    size = xp.exp(exponent)
+    return size * (1 + line), size * ((1 + line) * powers + gains)
+
+
 class _Derivatives(NamedTuple):
     """What `Layer.apply` leaves for the gradient, for each member."""
 
@@ -130,7 +138,8 @@ class Layer(NamedTuple):
     centres: Float[Any, " hub"]  # taken from that
     is_squared: Bool[Any, " hub"]  # and the difference is squared
     partners: Int[Any, " member"]
-    powers: Float[Any, " hub"]  # a partner's feature is x·exp(powers · the hubs' features)
+    powers: Float[Any, " hub"]  # with f the hubs' features, a partner's is x·exp(powers·f)
+    gains: Float[Any, " hub"]  # times 1 + gains·f, which can change its sign
     hub_slopes: Float[Any, "hub form member"]
     partner_slopes: Float[Any, "form member"]
     constants: Float[Any, "form member"]
@@ -153,16 +162,16 @@ class Layer(NamedTuple):
         slope = xp.where(self.is_squared, 2 * plain, 1) / xp.where(self.is_logged, hubs, 1)
         return factor * plain, slope
 
-    def parent_features(self, y: Any) -> tuple[Any, Any, Any, Any]:
-        """The hubs' features and their derivatives; and the same for the partners."""
-        xp, parents = y.__array_namespace__(), take(y, self.parents)
-        features, slopes = self.features(parents[..., : len(self.hubs)])
-        factor = xp.exp(xp.sum(features * self.powers, axis=-1, keepdims=True))
-        return features, slopes, factor * parents[..., len(self.hubs) :], factor
+    def parent_features(self, y: Any) -> tuple[Any, Any, Any, Any, Any]:
+        """The hubs' features and their derivatives; the partners; and their `partner_factor`."""
+        parents, count = take(y, self.parents), len(self.hubs)
+        features, slopes = self.features(parents[..., :count])
+        factor = partner_factor(features, self.powers, self.gains)
+        return features, slopes, parents[..., count:], *factor
 
     def forms(self, y: Any) -> Any:
-        xp, (features, _, partners, _) = y.__array_namespace__(), self.parent_features(y)
-        forms = self.partner_slopes * partners[..., None, :]
+        xp, (features, _, partners, factor, _) = y.__array_namespace__(), self.parent_features(y)
+        forms = self.partner_slopes * (factor * partners)[..., None, :]
         forms += self.constants
         if xp is np:
             forms += times(features, self.hub_slopes.reshape(len(self.hubs), -1)).reshape(
@@ -186,7 +195,7 @@ class Layer(NamedTuple):
         return x, xp.where(self.is_counted, xp.log(found.by_y), 0), found
 
     def _on_parents(self, y: Any, derivatives: _Derivatives, by_member: Any) -> Any:
-        xp, (_, slopes, partners, factor) = y.__array_namespace__(), self.parent_features(y)
+        xp, (_, slopes, partners, factor, rise) = y.__array_namespace__(), self.parent_features(y)
         by_member = xp.where(self.is_counted, by_member, 0)
         by_log_scale = by_member * derivatives.by_log_scale + self.is_counted
         each = derivatives.chain_rule(by_member, by_log_scale)
@@ -194,7 +203,7 @@ class Layer(NamedTuple):
             xp.concatenate(each, axis=-1), self.hub_slopes.reshape(len(self.hubs), -1)
         )
         by_partner = sum(by_form * self.partner_slopes[i] for i, by_form in enumerate(each))
-        by_hub += self.powers * xp.sum(by_partner * partners, axis=-1, keepdims=True)
+        by_hub += rise * xp.sum(by_partner * partners, axis=-1, keepdims=True)
         return xp.concatenate([by_hub * slopes, by_partner * factor], axis=-1)
 
     def pull(self, x: Any, derivatives: _Derivatives, g: Any) -> Any:

@@ -47,7 +47,8 @@ _AXES = {
     **{"straight": "cd", "straight/logdensity": "c", "rotation": "dd", "rotation/is_used": ""},
     **{"coordinates/depth": "", "coordinates/order": "d", "layers": "lm", "layers/shape": "l4m"},
     **{"layers/hub_slopes": "lhfm", "layers/partner_slopes": "lfm", "layers/constants": "lfm"},
-    **{f"layers/{name}": "lh" for name in ("hubs", "is_logged", "centres", "is_squared", "powers")},
+    **{f"layers/{name}": "lh" for name in ("hubs", "is_logged", "centres", "is_squared")},
+    **{"layers/powers": "lh", "layers/gains": "lh"},
 }
 _INDICES = ("members", "hubs", "partners")
 _FLAGS = ("has_momentum", "is_counted", "is_logged", "is_squared", "is_used")
@@ -187,6 +188,7 @@ def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     sizes = {"d": template.dim, "2": 2, "4": 4, "f": FORMS}
     complete = {
         "layers/powers": np.zeros_like(arrays.get("layers/centres")),
+        "layers/gains": np.zeros_like(arrays.get("layers/centres")),
         "layers/signs": np.ones_like(arrays.get("layers/members"), template.dtype),
     } | arrays
 

@@ -302,36 +302,6 @@ def test_the_partners_own_scale_is_a_hub():
     assert DIM in roles.scales
 
 
-def non_centred_gradients(x, power=1.0):
-    """Twenty log-sds are a standard normal times exp(power · x₀), and each has a member."""
-    factor, raw = np.exp(power * x[:, :1]), x[:, 1:21]
-    g = local_gradients(np.hstack([factor * raw, x[:, 21:]]))
-    by_local = factor * (g[:, :20] + factor * raw)
-    by_hub = power * np.sum(by_local * raw, axis=1) - x[:, 0] / 0.2**2
-    return np.column_stack([by_hub, by_local - raw, g[:, 20:]])
-
-
-def non_centred(power=1.0, hub=None):
-    x = np.random.default_rng(0).normal(size=(400, 41))
-    x[:, 0] = 0.2 * x[:, 0] if hub is None else hub
-    x[:, 21:] *= np.exp(np.exp(power * x[:, :1]) * x[:, 1:21])
-    return x
-
-
-@pytest.mark.parametrize("power", [1.0, -0.5, 0.0], ids=["sd", "precision", "centred"])
-def test_the_power_of_the_scale_that_multiplies_the_partners_is_found(power):
-    gradients, x = functools.partial(non_centred_gradients, power=power), non_centred(power)
-    roles = Roles(np.array([0]), np.array([0]), np.arange(21, 41), np.arange(1, 21))
-    found = probes.powers(x, roles, np.array([False]), gradients)
-    np.testing.assert_allclose(found, power, atol=0.02)
-
-
-def test_members_stay_straight_where_the_scale_of_non_centred_partners_vanishes():
-    mapping = fit(non_centred(), non_centred_gradients)
-    usual, far = (mapping.inverse(non_centred(hub=hub))[:, 21:] for hub in (0.0, -5.0))
-    assert np.sum(np.abs(usual - far).max(axis=0) < 0.3) >= 18
-
-
 def test_a_member_whose_data_hide_its_scale_is_paired_like_its_neighbours():
     def gradients(x):
         return local_gradients(x) - (np.arange(40) // 2 == 15) * 100 * (x - 1)
@@ -341,6 +311,20 @@ def test_a_member_whose_data_hide_its_scale_is_paired_like_its_neighbours():
         x[:, 10:12], x[:, 30:32] = rng.uniform(0, 1, (400, 2)), rng.normal(1, 0.1, (400, 2))
         roles = find_roles(x, gradients)
         assert {(30, 10), (31, 11)} <= set(zip(roles.members, roles.partners, strict=True))
+
+
+def test_a_scale_that_is_a_member_of_the_next_layers_chief_is_no_scale_there():
+    """Beside the hierarchy is a skewed log-sd of its own, which stays a scale."""
+
+    def gradients(x):
+        return np.column_stack([hierarchy_gradients(x[:, :DIM]), 2 - np.exp(x[:, DIM])])
+
+    x = np.column_stack(
+        [hierarchy(400).position, np.log(np.random.default_rng(1).gamma(2, 1, 400))]
+    )
+    before = NOBODY._replace(scales=np.array([5, DIM, 0]), hubs=np.array([5, DIM, 0]))
+    found = stack.find_roles(x, gradients(x), np.arange(DIM + 1), before, gradients)
+    assert sorted(found.scales) == [0, DIM]
 
 
 SCHOOL = np.arange(40) // 4

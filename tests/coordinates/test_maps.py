@@ -28,7 +28,7 @@ def arbitrary(dim=12, size=0.3):
             return plain._replace(shape=skews)
         slopes = {
             name: size * rng.normal(size=getattr(plain, name).shape)
-            for name in ("hub_slopes", "partner_slopes", "constants", "centres", "powers")
+            for name in ("hub_slopes", "partner_slopes", "constants", "centres", "powers", "gains")
         }
         slopes["hub_slopes"] /= 4
         slopes["powers"] /= 4

@@ -95,6 +95,33 @@ def test_other_funnels_match_quadrature(name, metropolis, most):
     assert cost(result) < most
 
 
+@pytest.mark.slow
+def test_a_centred_regression_on_a_latent_predictor_matches_quadrature():
+    rng, noise = np.random.default_rng(0), 0.5
+    seen_x, seen_y = np.outer([1, 0.4], rng.normal(size=30)) + noise * rng.normal(size=(2, 30))
+
+    def prior(slope, log_sd):
+        return log_sd - jnp.exp(2 * log_sd) / 2 - slope**2 / 2
+
+    def logdensity(position):
+        slope, log_sd, x, y = position
+        errors = jnp.stack([x, (seen_x - x) / noise, (seen_y - y) / noise])
+        regression = jax.scipy.stats.norm.logpdf(y, slope * x, jnp.exp(log_sd))
+        return prior(slope, log_sd) + regression.sum() - jnp.sum(errors**2) / 2
+
+    result = gj.sample(jax.random.key(0), logdensity, (0.0, 0.0, np.zeros(30), np.zeros(30)))
+    grids = slope, log_sd = np.meshgrid(np.linspace(-1, 2, 151), np.arange(-14, 2, 0.05))
+    share = 1 / (1 + noise**2)  # of a seen x that is expected to be true
+    sd = np.sqrt(slope**2 * (1 - share) + np.exp(2 * log_sd) + noise**2)
+    each = stats.norm.logpdf(seen_y[:, None, None], slope * share * seen_x[:, None, None], sd)
+    mass = np.exp(each.sum(axis=0) + np.asarray(prior(slope, log_sd), float))
+    assert result.warnings == []
+    for draws, grid in zip(result.draws, grids, strict=False):
+        centre = np.average(grid, weights=mass)
+        assert_moments(draws, centre, np.average((grid - centre) ** 2, weights=mass))
+    assert result.sampling_gradients < 40 * 4000  # with no product in the map, hundreds a draw
+
+
 @quiet
 def test_a_harmful_map_is_never_taken(monkeypatch):
     def harmful(points, gradients_at, _):
