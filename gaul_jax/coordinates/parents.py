@@ -10,7 +10,7 @@ from gaul_jax.coordinates.columns import pull, stiffness, unit, without
 from gaul_jax.coordinates.roles import NOBODY, Roles
 
 MAX_HUBS = 8  # a fit takes time as their square
-_MAX_SCALES = 4  # among them, so that means have room too
+_MAX_SCALES = 6  # among them, which leaves room for an intercept and a slope
 _MAX_MEANS = 2  # of one scale: an intercept and a slope. More that stand out alike are partners.
 _FOLLOWING = 0.06  # the least sum of squared correlations that makes a scale
 _OVER_CHANCE = 3.0  # and its least ratio to the usual coordinate's, which is chance

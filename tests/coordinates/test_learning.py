@@ -327,6 +327,20 @@ def test_a_scale_that_is_a_member_of_the_next_layers_chief_is_no_scale_there():
     assert sorted(found.scales) == [0, DIM]
 
 
+def test_each_of_six_groups_has_its_scale_found():
+    group = np.repeat(np.arange(6), [24, 12, 8, 6, 5, 4])
+
+    def gradients(x):
+        z = x[:, 6:] / np.exp(x[:, group])
+        by_log_sd = (z**2 - 1) @ np.eye(6)[group] - x[:, :6] / 0.3**2
+        return np.hstack([by_log_sd, -z / np.exp(x[:, group])])
+
+    x = np.random.default_rng(0).normal(size=(400, 6 + len(group)))
+    x[:, :6] *= 0.3
+    x[:, 6:] *= np.exp(x[:, group])
+    assert sorted(find_roles(x, gradients).scales) == list(range(6))
+
+
 SCHOOL = np.arange(40) // 4
 
 
