@@ -122,10 +122,8 @@ def find(
     Its hubs stay hubs while there are partners, which hang on them too.
     """
     x, g, is_upper = x[:, free], g[:, free], before is not NOBODY
-    leverage, on_one = (
-        leverage_on(free)[free],
-        functools.cache(lambda i: leverage_on(free[[i]])[free]),
-    )
+    leverage = leverage_on(free)[free]
+    on_one = functools.cache(lambda i: leverage_on(free[[i]])[free])
     inherited = _still_scales(np.searchsorted(free, before.scales), leverage, on_one)
     chiefs = inherited[:1]
     # Leverage is nearly free of noise, but partners have some too, so it picks only the chief.
