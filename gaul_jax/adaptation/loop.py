@@ -11,6 +11,7 @@ from jax import Array, lax
 from gaul_jax.adaptation import start, steering, warmup, windows
 from gaul_jax.adaptation.chains import Chains, Ensemble, Window, advance, evaluate_all
 from gaul_jax.adaptation.plan import DONE, RESHAPED, Plan
+from gaul_jax.adaptation.weighing import Weights
 from gaul_jax.core import positions, tracing
 from gaul_jax.core.noise import Seed
 from gaul_jax.core.types import LogDensityFn, PyTree
@@ -24,6 +25,7 @@ class Tuning(NamedTuple):
 
     chains: Chains
     plan: Plan
+    weights: Weights
     gradients: Array  # so far
     memory: Any  # of whatever revises the coordinates
 
@@ -95,12 +97,12 @@ def tune(
         how = plan.settings, plan.steering, plan.window, jnp.int32(0), is_new * plan.window.length
         chains = advance(logdensity_fn, ensemble, now.chains, _ids(ensemble), seed, *how)
         spent = now.gradients + is_new * chains.totals(plan.window, jnp.int32).gradients
-        state, then, mixing = warmup.close_window(chains, plan, ensemble)
-        planned = Tuning(chains._replace(state=state), then, spent, now.memory)
+        state, weights, then, mixing = warmup.close_window(chains, now.weights, plan, ensemble)
+        planned = Tuning(chains._replace(state=state), then, weights, spent, now.memory)
         return revise(planned, chains, plan, mixing)
 
     chains = Chains.around(state, windows.capacity(*state.position.shape))
-    first = Tuning(chains, plan, jnp.int32(0), memory)
+    first = Tuning(chains, plan, Weights.blank(state), jnp.int32(0), memory)
     last = lax.while_loop(lambda now: now.plan.stage != DONE, window, first)
     return last.chains.state, last.plan, last.gradients
 

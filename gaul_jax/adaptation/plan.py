@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from gaul_jax.adaptation.chains import Settings, Window
 from gaul_jax.adaptation.steering import Steering
 
-# The stages, as `warmup.SCHEDULE` lists them. Pickled NumPyro states hold these numbers.
+# The stages, as `warmup.SCHEDULE` lists them.
 SEARCH, TRIAL, SETTLE, DONE, RESHAPED, TAILS = range(6)
 AUTOMATIC = -1  # as a budget: stop when the estimates have settled
 
@@ -20,10 +20,11 @@ class Plan(NamedTuple):
     lag: Any  # the integration steps that it takes to forget, in the last window
     steps_per_draw: Any
     budget: Any  # steps a chain
-    windows: Any  # closed so far
+    windows: Any  # closed since the search began
     is_settled: Any
     may_restart: Any = True
     has_been_heated: Any = False
+    is_weighing: Any = False  # whether the chains are all in one chain's mode, to weigh it
 
     def with_settings(self, **changes: Any) -> "Plan":
         return self._replace(settings=self.settings._replace(**changes))

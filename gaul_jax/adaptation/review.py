@@ -10,13 +10,15 @@ from jaxtyping import Bool, Float
 from gaul_jax.adaptation import metric as fisher
 from gaul_jax.adaptation import mixing
 from gaul_jax.adaptation.chains import Chains, Ensemble, Tally
-from gaul_jax.adaptation.plan import SEARCH, Plan
+from gaul_jax.adaptation.plan import Plan
 from gaul_jax.core.arrays import xp
 
 _CURVED = 0.05  # a misfit that a Gaussian does not reach, even under a rough metric
 _AT_EDGE, _AT_EDGE_IN_SEARCH = 0.02, 0.15  # of steps; the search's bold ones fail more often
 _RISE = 2.0  # in log-density, times 1 + √dim: about three sds of chance
 _HARD_LAG = 10  # beyond it, longer steps with more retries are the better bargain
+_STEADY = 0.7  # a change of the metric that ends a search
+_LEAST_FIT = 0.01  # a correlation of x and −∇; a flat direction between hard edges has none
 _MAX_LOG_RATIO = 40.0  # of two variances, of which one may have underflowed
 
 
@@ -25,7 +27,7 @@ class Mixing(NamedTuple):
 
     cost: Array  # the gradients that it takes to forget
     is_curved: Array
-    has_restarted: Any = False  # a chain, at the end of the window
+    has_restarted: Any = False  # the chains, from somewhere else
 
 
 class Review(NamedTuple):
@@ -47,11 +49,20 @@ class Review(NamedTuple):
     has_moved: Array
     is_at_rest: Bool[Array, " chain"]  # no longer climbing
     level: Float[Array, " chain"]  # the mean log-density in the second half
-    log_volume: Float[Array, " chain"]  # of the mode that each chain is in
+    log_volume: Float[Array, " chain"]  # of the mode that each chain is in, very roughly
+    volume_error: Array  # of the new metric's log-determinant, as the volume of the chains' mode
 
     @property
     def chains(self) -> int:
         return len(self.level)
+
+    @property
+    def have_rested(self) -> Array:
+        return xp.all(self.is_at_rest) & self.has_moved
+
+    @property
+    def has_arrived(self) -> Array:
+        return self.have_rested & (self.change < _STEADY)
 
     @property
     def is_curved(self) -> Array:
@@ -94,7 +105,7 @@ def _log_volume(x: Array, g: Array, chains: int) -> Array:
 
 def _room(chains: Chains, plan: Plan) -> Array:
     """An edge is what half the chains meet. One that is stuck would shrink the metric for all."""
-    each, is_searching = chains.totals(plan.window, axis=1), plan.stage == SEARCH
+    each, is_searching = chains.totals(plan.window, axis=1), plan.steering.is_searching
     most = xp.where(is_searching, _AT_EDGE_IN_SEARCH, _AT_EDGE) * plan.window.length
     is_at_edge = xp.mean(each.outside + each.divergent > most) >= 0.5
     room = xp.where(is_searching, fisher.SEARCHING, fisher.SETTLING)
@@ -126,6 +137,7 @@ def review(chains: Chains, plan: Plan, ensemble: Ensemble) -> Review:
     repeats, points = settings.num_integration_steps.astype(dtype), count * window.records
     lag = mixing.decorrelation_lag(series, used) * window.stride.astype(dtype) * repeats
     is_straightened = settings.noncentring is not None and settings.noncentring.depth > 0
+    fit = -xp.sum(x * g, axis=0) / xp.sqrt(x_size) / xp.sqrt(g_size)
     return Review(
         ensemble=ensemble,
         dim=dim,
@@ -135,7 +147,7 @@ def review(chains: Chains, plan: Plan, ensemble: Ensemble) -> Review:
         rates=rates,
         metric=new,
         change=xp.max(xp.abs(xp.log(xp.concatenate(ratios)))) / 2,
-        misfit=xp.max(1 + xp.sum(x * g, axis=0) / xp.sqrt(x_size) / xp.sqrt(g_size)),
+        misfit=1 - xp.min(fit),
         width=mixing.widest_sd(x, g, points.astype(dtype)),
         spread=energy_spread(xp.sum(_centred(heights[:, :, None], used) ** 2) / points, dim),
         centre=centre,
@@ -146,4 +158,6 @@ def review(chains: Chains, plan: Plan, ensemble: Ensemble) -> Review:
         is_at_rest=level - _mean(heights, early) < _RISE * (1 + dim**0.5),
         level=level,
         log_volume=_log_volume(x, g, count),
+        # The entropy lies between those of normals with the variances Var x and 1/Var ∇.
+        volume_error=-xp.sum(xp.log(xp.maximum(fit, _LEAST_FIT))) / 2,
     )

@@ -7,15 +7,25 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from gaul_jax.adaptation import emphasis, friction, metric, restart, retries, step_size, windows
+from gaul_jax.adaptation import (
+    emphasis,
+    friction,
+    metric,
+    restart,
+    retries,
+    step_size,
+    weighing,
+    windows,
+)
 from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Window
 from gaul_jax.adaptation.plan import AUTOMATIC, DONE, SEARCH, SETTLE, TAILS, TRIAL, Plan
 from gaul_jax.adaptation.review import Mixing, Review, review
 from gaul_jax.adaptation.start import is_usable
+from gaul_jax.adaptation.weighing import Weights
 from gaul_jax.core.arrays import select, switch, xp
+from gaul_jax.core.points import Points
 
-# Grades of the metric's change: one that a tuned step survives, and one that ends the search.
-_STILL, _STEADY = 0.35, 0.7
+_STILL = 0.35  # a change of the metric that a tuned step survives
 
 
 def _adopt_metric(plan: Plan, seen: Review) -> Plan:
@@ -27,23 +37,17 @@ def _adopt_still_metric(plan: Plan, seen: Review) -> Plan:
     return select(seen.change < _STILL, _adopt_metric(plan, seen), plan)
 
 
-def _is_at_rest(seen: Review) -> Array:
-    return xp.all(seen.is_at_rest) & seen.has_moved
-
-
 def _after_search(plan: Plan, seen: Review) -> Array:
-    has_arrived = _is_at_rest(seen) & (seen.change < _STEADY)
-    return xp.where(has_arrived | windows.search_is_over(plan), TRIAL, SEARCH)
+    return xp.where(seen.has_arrived | windows.search_is_over(plan), TRIAL, SEARCH)
 
 
 def _is_settled(plan: Plan, seen: Review) -> Array:
-    is_long = (seen.steps >= windows.needed(seen)) & (plan.stage != SEARCH)
-    is_pending = xp.any(restart.negligible(plan, seen)) | retries.are_awaited(plan, seen)
-    return is_long & (seen.change < _STILL) & _is_at_rest(seen) & ~is_pending
+    is_long = (seen.steps >= windows.needed(seen)) & ~plan.steering.is_searching
+    return is_long & (seen.change < _STILL) & seen.have_rested & ~retries.are_awaited(plan, seen)
 
 
 def _after_tuning(plan: Plan, _: Review) -> Array:
-    return xp.where(plan.is_settled & (plan.budget == AUTOMATIC), DONE, SETTLE)
+    return xp.where(plan.is_settled & (plan.budget == AUTOMATIC) & ~plan.is_weighing, DONE, SETTLE)
 
 
 class Stage(NamedTuple):
@@ -104,7 +108,7 @@ def typed(tree: Any, dtype: Any) -> Any:
 def begin(state: Any, budget: Any, metropolis: bool, may_restart: bool = True) -> tuple[Any, Plan]:
     """The states, all usable if any was, and the first plan. `budget` is steps, or `AUTOMATIC`."""
     (count, dim), usable = state.position.shape, is_usable(state)
-    state = restart.copy_best(state, usable, ~usable)
+    state = state._replace(**restart.copy_best(Points.of(state), usable, ~usable)._asdict())
     settings = Settings(
         **step_size.first(dim),
         inverse_mass_matrix=metric.first(state.logdensity_grad),
@@ -120,12 +124,18 @@ def begin(state: Any, budget: Any, metropolis: bool, may_restart: bool = True) -
     return state, typed(windows.first(plan, count, dim), state.position.dtype)
 
 
-def decide(plan: Plan, seen: Review) -> Plan:
-    """Choose the next stage, and let its parts plan its window."""
-    plan = plan._replace(lag=seen.lag, windows=plan.windows + 1, is_settled=_is_settled(plan, seen))
+def decide(plan: Plan, seen: Review, have_left: Any = False) -> Plan:
+    """Choose the next stage, and let its parts plan its window.
+
+    Chains that `have_left` the place of this window begin a new search.
+    """
+    count = xp.where(have_left, 0, plan.windows + 1)
+    plan = plan._replace(lag=seen.lag, windows=count, is_settled=_is_settled(plan, seen))
 
     def successor(stage: Stage) -> Array:
-        return xp.where(windows.is_spent(plan), DONE, stage.then(plan, seen)).astype(xp.int32)
+        search = xp.where(windows.is_in_reserve(plan), TRIAL, SEARCH)
+        then = xp.where(have_left, search, stage.then(plan, seen))
+        return xp.where(windows.is_spent(plan), DONE, then).astype(xp.int32)
 
     def planned(stage: Stage) -> Plan:
         new = functools.reduce(lambda so_far, part: part(so_far, seen), stage.parts, plan)
@@ -136,11 +146,15 @@ def decide(plan: Plan, seen: Review) -> Plan:
     return new._replace(stage=index)
 
 
-def close_window(chains: Chains, plan: Plan, ensemble: Ensemble) -> tuple[Any, Plan, Mixing]:
+def close_window(
+    chains: Chains, weights: Weights, plan: Plan, ensemble: Ensemble
+) -> tuple[Any, Weights, Plan, Mixing]:
     """Turn a finished window into the states and the plan for the next, or for sampling."""
     with jax.default_matmul_precision("highest"):
         seen = review(chains, plan, ensemble)
-    state = restart.cool(restart.regroup(chains.state, plan, seen))
+        weights, state, have_left = weighing.update(
+            weights, chains.state, plan._replace(is_settled=_is_settled(plan, seen)), seen
+        )
     cost = seen.lag * seen.rates.gradients / plan.settings.num_integration_steps
-    mixing = Mixing(cost, seen.is_curved, xp.any(restart.negligible(plan, seen)))
-    return state, decide(plan, seen), mixing
+    then = decide(plan._replace(is_weighing=weights.is_open), seen, have_left)
+    return restart.cool(state), weights, then, Mixing(cost, seen.is_curved, have_left)

@@ -16,7 +16,7 @@ MAX_STEPS = 12_000  # without a budget; about what NUTS's warm-up spends on a ha
 _MAX_BUDGET = 2**29  # so that the schedule's arithmetic fits in int32
 _MAX_WINDOW = MAX_STEPS // 3
 _SEARCH_SHARE, _LAST_SHARE = 0.4, 6  # of a budget: 40% may search, and a sixth settles the step
-MAX_SEARCH_WINDOWS = 60  # a start 300 sd away at scales from 10⁻⁶ to 10⁶ takes up to 20
+_MAX_SEARCH_WINDOWS = 60  # a start 300 sd away at scales from 10⁻⁶ to 10⁶ takes up to 20
 # The least steps in a window, its least points over all chains, and its points for each dimension.
 _SEARCH_SIZE, _TRIAL_SIZE = (12, 48, 0.75), (24, 128, 1.5)
 _TAILS_SIZE = (48, 1152, 0.0)  # four times the points that a fit takes, so that they differ
@@ -53,9 +53,14 @@ def is_spent(plan: Plan, share: float = 1) -> Array:
     return plan.window.end >= (_total(plan) if share == 1 else share * _total(plan))
 
 
+def is_in_reserve(plan: Plan) -> Array:
+    """Whether only the last window, which settles the step, is left."""
+    return plan.window.end >= _total(plan) - _total(plan) // _LAST_SHARE
+
+
 def search_is_over(plan: Plan) -> Array:
     is_late = (plan.budget != AUTOMATIC) & is_spent(plan, _SEARCH_SHARE)
-    return is_late | (plan.windows >= MAX_SEARCH_WINDOWS)
+    return is_late | (plan.windows >= _MAX_SEARCH_WINDOWS)
 
 
 def _next(plan: Plan, wanted: Any, chains: int, dim: int) -> Plan:
@@ -75,10 +80,6 @@ def _length(size: tuple[int, int, float], chains: int, dim: int) -> int:
 
 def _sized(plan: Plan, size: tuple[int, int, float], chains: int, dim: int) -> Plan:
     return _next(plan, _length(size, chains, dim), chains, dim)
-
-
-def has_outlasted_any_search(plan: Plan, seen: Review) -> Array:
-    return plan.window.end >= MAX_SEARCH_WINDOWS * _length(_SEARCH_SIZE, seen.chains, seen.dim)
 
 
 def first(plan: Plan, chains: int, dim: int) -> Plan:

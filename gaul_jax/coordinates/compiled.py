@@ -24,7 +24,7 @@ from gaul_jax.core.types import LogDensityFn
 def _on_host(ask: Gradients, planned: Tuning, state: Any, plan: Plan, mixing: Mixing) -> Tuning:
     chains = planned.chains._replace(state=state)
     memory, revised = learner.revise(planned.memory, ask, chains, plan, planned.plan, mixing)
-    return Tuning(*(revised or planned[:2]), planned.gradients, memory)
+    return Tuning(*(revised or planned[:2]), planned.weights, planned.gradients, memory)
 
 
 def tune(

@@ -70,7 +70,7 @@ def blank(state: Any, plan: Plan) -> Memory:
 
 def is_interested(plan: Plan) -> Any:
     is_tuning = (plan.stage == TRIAL) | (plan.stage == SETTLE) | (plan.stage == TAILS)
-    return is_tuning & ~windows.is_spent(plan, _LAST_CHANGE)
+    return is_tuning & ~plan.is_weighing & ~windows.is_spent(plan, _LAST_CHANGE)
 
 
 def _evenly(chains: Chains, records: Any, offset: float) -> tuple[Points, Any]:

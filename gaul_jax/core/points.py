@@ -18,6 +18,10 @@ class Points(NamedTuple):
     logdensity: Any
     logdensity_grad: Any
 
+    @classmethod
+    def of(cls, state: Any) -> "Points":
+        return cls(state.position, state.logdensity, state.logdensity_grad)
+
 
 def _in_batches(function: Callable[..., tuple[Any, ...]], *arrays: Any) -> Any:
     """The first array holds positions. In NumPy, batches that stay in cache go to all the cores."""

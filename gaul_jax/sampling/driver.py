@@ -10,7 +10,9 @@ import numpy as np
 from gaul_jax.adaptation import start, steering, warmup
 from gaul_jax.adaptation.chains import Chains, Tally, Window
 from gaul_jax.adaptation.plan import DONE, Plan
+from gaul_jax.adaptation.weighing import Weights
 from gaul_jax.coordinates import learner, stack
+from gaul_jax.core.checks import MAX_COUNT
 from gaul_jax.core.points import Points, positions_of, restored, straightened
 from gaul_jax.kernels.metropolis import MetropolisState
 from gaul_jax.sampling.model import Model
@@ -31,9 +33,10 @@ def warm_up(
         runner, seeds, centres[np.arange(runner.count) % len(centres)], how, budget
     )
     gradients, memory = 0, plan.settings.noncentring and learner.blank(state, plan)
+    weights = Weights.blank(state)
     while plan.stage != DONE:
         chains = runner.run(state, seeds[1], plan)
-        state, then, mixing, spent = runner.close(chains, plan)
+        state, weights, then, mixing, spent = runner.close(chains, plan, weights)
         gradients += spent
         bar.update(int(plan.window.length))
         if memory and learner.is_interested(plan):
@@ -44,12 +47,15 @@ def warm_up(
                     memory, runner.gradients, chains, plan, then, mixing
                 )
                 if revised:
-                    state, then, mixing, _ = runner.close(*revised)
+                    state, weights, then, mixing, _ = runner.close(*revised, weights)
                     memory = learner.after_restarts(memory, mixing)
         plan = then
     gradients += runner.evaluations
     record = tuned(runner.model.template, fetch(state), plan, len(centres), how, gradients)
-    return dataclasses.replace(record, model_digest=runner.model.digest(), seed=seeds[1])
+    moved = tuple(np.flatnonzero(fetch(weights.was_moved)[: len(centres)]).tolist())
+    return dataclasses.replace(
+        record, model_digest=runner.model.digest(), seed=seeds[1], moved_chains=moved
+    )
 
 
 def tuned(
@@ -82,7 +88,7 @@ def tuned(
 def _states(mapping: Any, straight: Any, kept: int) -> dict[str, Any]:
     """Chains that only fill a block are dropped."""
     straight = jax.tree.map(lambda leaf: leaf[:kept], straight)
-    return {"state": restored(mapping, straight), "straight": mapping and _points(straight)}
+    return {"state": restored(mapping, straight), "straight": mapping and Points.of(straight)}
 
 
 def _begin(
@@ -100,10 +106,6 @@ def _begin(
     state = start.find(runner.evaluate, centres, seeds[0], how, metropolis)[0]
     _check_start(model, state, how)
     return begin(state)
-
-
-def _points(state: Any) -> Points:
-    return Points(state.position, state.logdensity, state.logdensity_grad)
 
 
 def _check_start(model: Model, state: Any, how: str) -> None:
@@ -136,17 +138,23 @@ def restore(runner: Runner, record: Record) -> None:
     runner.prepare(record.state, record.seed, _frozen(record, 0))
 
 
-def draw(runner: Runner, record: Record, num_draws: int) -> Iterator[Record]:
+def draw(runner: Runner, record: Record, num_draws: int, bar: Any) -> Iterator[Record]:
     """The record again after each block of draws."""
+    if record.next_step + num_draws * record.steps_per_draw > MAX_COUNT:
+        raise ValueError(f"num_draws is too large: a chain can take at most {MAX_COUNT:,} steps")
+    bar.set_description("sampling", refresh=False)
+    bar.unit = " draws"
+    bar.reset(num_draws)
     room, total = record.draws.with_room_for(num_draws), record.num_draws + num_draws
     mapping, stride = record.settings.noncentring, record.steps_per_draw
-    straight = record.straight or straightened(mapping, _points(record.state))
+    straight = record.straight or straightened(mapping, Points.of(record.state))
     state = record.state._replace(**straight._asdict())
     while left := total - record.num_draws:
         count = min(max(_STRETCHES * runner.stretch // stride, 1), runner.capacity, left)
         chains = fetch(runner.run(state, record.seed, _frozen(record, count))).first(count)
         state, record = chains.state, extended(record, room, chains)
         yield record
+        bar.update(count)
 
 
 def extended(record: Record, room: Draws, chains: Chains) -> Record:

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from gaul_jax.adaptation import chains, warmup
 from gaul_jax.adaptation.chains import Chains, Ensemble
 from gaul_jax.adaptation.plan import Plan
+from gaul_jax.adaptation.weighing import Weights
 from gaul_jax.core.arrays import plain_arithmetic
 from gaul_jax.core.types import PyTree
 from gaul_jax.ensemble import devices
@@ -31,9 +32,9 @@ def advance(
     return (move(density.bind(data), ensemble, *each, *how), each[1]), None
 
 
-def close(ensemble: Ensemble, _: None, running: Chains, plan: Plan) -> Any:
-    state, planned, mixing = warmup.close_window(running, plan, ensemble)
-    return state, (planned, mixing, running.totals(plan.window, np.int32).gradients)
+def close(ensemble: Ensemble, _: None, each: tuple[Chains, Weights], plan: Plan) -> Any:
+    state, weights, planned, mixing = warmup.close_window(*each, plan, ensemble)
+    return (state, weights), (planned, mixing, each[0].totals(plan.window, np.int32).gradients)
 
 
 class Program:

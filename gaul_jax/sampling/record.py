@@ -67,6 +67,7 @@ class Record:
     straight: Points | None = None  # the state in learned coordinates, which rounding would lose
     variables: Variables | None = None  # of a NumPyro or PyMC model, at each of the draws
     tempering: Tempering | None = None
+    moved_chains: tuple[int, ...] = ()  # out of negligible modes, in warm-up
 
     @property
     def num_chains(self) -> int:

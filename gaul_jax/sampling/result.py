@@ -33,6 +33,8 @@ class Result:
         stats: Arrays (chain, draw): `logdensity`; and, over the steps that led to each draw, the
             mean `acceptance_rate` and the counts of `divergences`, `boundary_hits` and `gradients`.
         warnings: What is wrong with the run and what to do next. Empty for a healthy run.
+        moved_chains: The chains that warm-up took out of a mode, once it had found that mode's mass
+            to be negligible.
         log_evidence: From `temper`, the log of the likelihood's mean over the prior; or else None.
         log_evidence_error: Its Monte Carlo standard error.
         round_trips: How often a state of `temper` went from the prior to the posterior, while
@@ -59,13 +61,15 @@ class Result:
         self.warmup_steps: int = record.warmup_steps
         self.warmup_gradients: int = record.warmup_gradients
         self.sampling_gradients: int = record.sampling_gradients
+        self.moved_chains: list[int] = list(record.moved_chains)
         self.stats: dict[str, np.ndarray] = record.draws._asdict()
         del self.stats["position"]
         found: Any = record.tempering or (None, None, None)
         self.log_evidence, self.log_evidence_error, self.round_trips = found
-        self.warnings: list[str] = (
-            verdict.judge(record, self._diagnostics) if warnings is None else warnings
-        )
+        self.warnings: list[str] = self._judged() if warnings is None else warnings
+
+    def _judged(self) -> list[str]:
+        return verdict.judge(self._record, self._diagnostics)
 
     def __getstate__(self) -> dict[str, Any]:
         """A model's closures cannot be pickled."""

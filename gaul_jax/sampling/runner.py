@@ -14,6 +14,7 @@ from gaul_jax.adaptation import windows
 from gaul_jax.adaptation.chains import Chains, Ensemble
 from gaul_jax.adaptation.plan import Plan
 from gaul_jax.adaptation.review import Mixing
+from gaul_jax.adaptation.weighing import Weights
 from gaul_jax.core import cores
 from gaul_jax.core.points import Points
 from gaul_jax.ensemble import devices
@@ -119,11 +120,14 @@ class Runner:
         blocks = [fetch(chains).first(plan.window.records) for chains, _ in self._held]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
-    def close(self, chains: Chains, plan: Plan) -> tuple[Any, Plan, Mixing, int]:
-        """The states, the next plan, how the chains mixed, and the gradients that they took."""
+    def close(
+        self, chains: Chains, plan: Plan, weights: Weights
+    ) -> tuple[Any, Weights, Plan, Mixing, int]:
+        """As `warmup.close_window`, and the gradients that the window took."""
+        inputs = (chains, weights), plan
         if self._is_local:
-            state, rest = programs.close(self.ensemble, None, chains, plan)
+            each, rest = programs.close(self.ensemble, None, *inputs)
         else:
-            state, rest = Program(programs.close, self.ensemble, None, chains, plan)(chains, plan)
+            each, rest = Program(programs.close, self.ensemble, None, *inputs)(*inputs)
         plan, mixing, gradients = fetch(rest)
-        return state, plan, mixing, int(gradients)
+        return *each, plan, mixing, int(gradients)

@@ -21,7 +21,8 @@ from gaul_jax.core.noise import host_seeds
 from gaul_jax.core.positions import agree
 from gaul_jax.core.progress import is_interactive, progress_bar
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
-from gaul_jax.sampling import drawing, driver, limits, model, storage
+from gaul_jax.sampling import driver, limits, model
+from gaul_jax.sampling.keeping import Keeper, announce
 from gaul_jax.sampling.record import Record
 from gaul_jax.sampling.result import Result
 from gaul_jax.sampling.runner import Runner
@@ -66,7 +67,8 @@ def sample(
             basin. "exact" starts all at it. With "per_chain" its leaves have a leading chain axis:
             each chain starts exactly at its own row, and is never moved to another's mode.
         progress: Whether to show a bar. None shows one in a terminal or notebook.
-        checkpoint: A file to save the run to, every half minute and at the end.
+        checkpoint: A file to save the run to, every half minute and at the end. If it holds another
+            run, that stays until this one has finished.
         mesh: The devices to use. The default is all of them.
 
     Returns:
@@ -95,7 +97,7 @@ def sample(
         checkpoint=checkpoint,
         mesh=mesh,
     )
-    return drawing.announce(result)
+    return announce(result)
 
 
 def fit(
@@ -127,15 +129,13 @@ def fit(
         isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(initial_position)
     ):
         raise TypeError(model.NOT_TRACEABLE)
-    complete = drawing.completion(adapter, template, num_chains, num_draws)
+    keeper = Keeper(adapter, template, num_chains, num_draws, checkpoint)
     limits.check_memory(template, num_chains, num_draws)
     centres = template.flatten(initial_position, num_chains if start == "per_chain" else 1)
     if not np.isfinite(centres).all():
         chain, index = np.argwhere(~np.isfinite(centres))[0]
         where = template.name_of(index) + f" of chain {chain}" * (start == "per_chain")
         raise ValueError(f"initial_position must be finite; {where} is not")
-    if checkpoint is not None:
-        storage.check_destination(checkpoint)
 
     with own_settings(), _bar(progress, num_warmup, "warm-up") as bar:
         runner = Runner(
@@ -144,8 +144,9 @@ def fit(
         centres = np.broadcast_to(centres, (num_chains, template.dim))
         with arrays.on_host():
             record = driver.warm_up(runner, seeds, centres, start, budget, bar)
-            record = drawing.draw(runner, record, num_draws, bar, checkpoint, complete)
-        return drawing.result_of(complete(record), num_draws, checkpoint, adapter, is_judged)
+            record = keeper.follow(driver.draw(runner, record, num_draws, bar))
+        bar.close()
+        return keeper.result(record, is_judged=is_judged)
 
 
 def resume(
@@ -182,8 +183,6 @@ def resume(
         raise ValueError("a run of temper cannot be resumed; call it with a larger num_draws")
     record, num_draws = result._record, check_count("num_draws", num_draws, maximum=sys.maxsize)
     limits.check_memory(record.template, record.num_chains, 2 * record.num_draws + num_draws)
-    if checkpoint is not None:
-        storage.check_destination(checkpoint)
     is_wide = np.float64 in (record.template.dtype, record.state.logdensity.dtype)
     if is_wide and not jax.config.jax_enable_x64:
         raise ValueError(
@@ -197,7 +196,7 @@ def resume(
         logdensity_fn, args = adapter.logdensity_fn, ()
     elif kwargs:
         logdensity_fn = functools.partial(logdensity_fn, **kwargs)
-    complete = drawing.completion(adapter, record.template, record.num_chains, wanted)
+    keeper = Keeper(adapter, record.template, record.num_chains, wanted, checkpoint)
 
     with own_settings(), _bar(progress, None, "sampling") as bar:
         traced = model.trace(logdensity_fn, record.template, args)
@@ -208,8 +207,9 @@ def resume(
             record = dataclasses.replace(record, model_digest=digest, sampling_gradients=spent)
         with arrays.on_host():
             driver.restore(runner, record)
-            record = drawing.draw(runner, record, num_draws, bar, checkpoint, complete)
-        return drawing.announce(drawing.result_of(complete(record), wanted, checkpoint, adapter))
+            record = keeper.follow(driver.draw(runner, record, num_draws, bar))
+        bar.close()
+        return announce(keeper.result(record))
 
 
 def _check_same_density(traced: model.Model, record: Record) -> None:

@@ -78,6 +78,7 @@ def write(path: str | os.PathLike, record: Record, warnings: list[str] | None) -
         "version": VERSION,
         **{name: getattr(record, name) for name in _FIELDS},
         "warnings": warnings,
+        "moved_chains": record.moved_chains,
         "position": structure.encode(record.template),
     }
     settings = record.settings._asdict()
@@ -149,6 +150,18 @@ def read(path: str | os.PathLike, like: PyTree) -> tuple[Record, list[str] | Non
     if like is not None:
         record = dataclasses.replace(record, template=structure.shaped_like(record.template, like))
     return record, header["warnings"]
+
+
+def is_start_of(path: Path, record: Record) -> bool:
+    """Whether the file holds the first draws of this run, and so nothing that the run lacks."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = "seed.npy", "draws/logdensity.npy"
+            seed, levels = (_array(archive, archive.getinfo(name)) for name in names)
+        ours = record.draws.logdensity[:, : levels.shape[1]]
+    except Exception:  # as in `read`
+        return False
+    return np.array_equal(seed, record.seed) and np.array_equal(levels, ours, equal_nan=True)
 
 
 def _contents(file: IO[bytes]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -230,6 +243,7 @@ def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
         state=group(MetropolisState if header["metropolis"] else GAULState, "state"),
         draws=group(Draws, "draws"),
         straight=optional(Points, "straight"),
+        moved_chains=tuple(map(int, header.get("moved_chains", ()))),
         **{name: header[name] for name in _FIELDS},
     )
     _check_header(header)

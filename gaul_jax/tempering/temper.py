@@ -13,7 +13,7 @@ from gaul_jax.core.checks import check_count
 from gaul_jax.core.noise import host_seeds
 from gaul_jax.core.progress import is_interactive, progress_bar
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
-from gaul_jax.sampling import drawing, limits
+from gaul_jax.sampling import keeping, limits
 from gaul_jax.sampling.result import Result
 from gaul_jax.sampling.sample import own_settings
 from gaul_jax.sampling.template import Template
@@ -80,7 +80,7 @@ def temper(
         progress=progress,
         mesh=mesh,
     )
-    return drawing.announce(result)
+    return keeping.announce(result)
 
 
 def fit(
@@ -102,7 +102,7 @@ def fit(
     leaves = jax.tree.leaves(initial_position)
     if seeds is None or any(isinstance(x, jax.core.Tracer) for x in leaves):
         raise TypeError(model.NOT_TRACEABLE)
-    complete = drawing.completion(adapter, template, LADDERS, num_draws)
+    keeper = keeping.Keeper(adapter, template, LADDERS, num_draws)
     limits.check_memory(template, LADDERS, num_draws)
     position = template.flatten(initial_position)
     if not np.isfinite(position).all():
@@ -117,7 +117,7 @@ def fit(
         with arrays.on_host():
             run, findings = driver.run_ladders(runner, position, num_draws)
             record = driver.record_of(runner, run, findings)
-        result = drawing.result_of(record := complete(record), num_draws, None, adapter)
+        result = keeper.result(record := keeper.completed(record))
     is_interrupted = record.num_draws < num_draws  # which is said first
     result.warnings[is_interrupted:is_interrupted] = verdict.judge(run, findings, record)
     return result

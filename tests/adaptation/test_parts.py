@@ -6,7 +6,6 @@ import pytest
 from gaul_jax.adaptation import (
     emphasis,
     friction,
-    restart,
     retries,
     steering,
     step_size,
@@ -16,7 +15,6 @@ from gaul_jax.adaptation import (
 from gaul_jax.adaptation.chains import Window
 from gaul_jax.adaptation.plan import DONE, RESHAPED, SEARCH, SETTLE, TAILS, TRIAL
 from gaul_jax.coordinates import stack
-from gaul_jax.kernels.metropolis import MetropolisState
 from tests.adaptation.windows import settled
 
 
@@ -152,31 +150,6 @@ def test_steps_linger_in_the_tails_of_hubs_alone_and_fewer_then_make_a_draw():
 )
 def test_steps_linger_only_in_a_settled_and_exact_run(case):
     assert not emphasis.on_hubs(*with_a_hub(3, **case)).settings.emphasis.is_used
-
-
-def regrouped(plan, seen):
-    numbers = np.arange(4.0)
-    state = MetropolisState(numbers[:, None], None, None, seen.level, numbers[:, None], None)
-    return restart.regroup(state, plan, seen).position.ravel().tolist()
-
-
-def test_a_light_mode_is_left_and_a_low_wide_one_is_not():
-    plan, seen = settled(level=[-1.0, 0, -100, -100], log_volume=[0.0, 0, 0, 95])
-    assert regrouped(plan, seen) == [0, 1, 1, 3]
-    assert regrouped(plan._replace(may_restart=False), seen) == [0, 1, 2, 3]
-
-
-@pytest.mark.parametrize(("spread", "chain"), [(1.0, 0), (16.0, 3)])
-def test_a_low_chain_stays_where_the_energy_wanders_as_far(spread, chain):
-    plan, seen = settled(level=[0.0, -1, -1, -40], log_volume=[0.0] * 4, spread=spread)
-    assert regrouped(plan, seen)[3] == chain
-
-
-@pytest.mark.parametrize(("steps", "chain"), [(700, 3), (720, 0)])
-def test_a_chain_that_climbs_from_far_below_has_as_long_as_a_search_may_last(steps, chain):
-    levels = {"level": [0.0, -1, -1, -100], "log_volume": [0.0] * 4}
-    plan, seen = settled(is_at_rest=[True, True, True, False], **levels)
-    assert regrouped(plan._replace(window=Window(steps - 100, 100, 1)), seen)[3] == chain
 
 
 @pytest.mark.parametrize(

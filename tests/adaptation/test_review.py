@@ -7,6 +7,7 @@ import pytest
 from gaul_jax.adaptation import mixing, warmup
 from gaul_jax.adaptation.plan import SEARCH, SETTLE, TRIAL
 from gaul_jax.adaptation.review import review
+from gaul_jax.adaptation.weighing import Weights
 from gaul_jax.core.arrays import plain_arithmetic
 from tests.adaptation.windows import CALM, autoregression, covariance, gaussian, window
 
@@ -106,21 +107,22 @@ def test_records_beyond_the_window_are_ignored():
 def test_numpy_and_jax_close_a_window_alike(x64, dim, metropolis):
     chains, plan, ensemble = gaussian(spiked(dim, [9.0, 0.1]), 64, 0.5, metropolis=metropolis)
     chains = chains._replace(gradients=chains.gradients - 0.1 * chains.positions**2)
+    weights = Weights.blank(chains.state)
     compiled = jax.jit(
         warmup.close_window,
-        static_argnums=2,
+        static_argnums=3,
         compiler_options={"xla_backend_optimization_level": 0},
     )
 
-    def comparable(state, plan, mixing):  # eigenvectors have no sign of their own
+    def comparable(state, _, plan, mixing):  # eigenvectors have no sign of their own
         metric = covariance(jax.device_get(plan.settings.inverse_mass_matrix))
         return jax.tree.leaves((state, plan.with_settings(inverse_mass_matrix=metric), mixing))
 
     for stage, budget in (SEARCH, -1), (TRIAL, -1), (SETTLE, 164):
         plan = plan._replace(stage=np.array(stage, np.int32), budget=np.array(budget, np.int32))
-        by_numpy = comparable(*warmup.close_window(chains, plan, ensemble))
+        by_numpy = comparable(*warmup.close_window(chains, weights, plan, ensemble))
         with plain_arithmetic():
-            by_jax = comparable(*compiled(chains, plan, ensemble))
+            by_jax = comparable(*compiled(chains, weights, plan, ensemble))
         for ours, theirs in zip(by_numpy, by_jax, strict=True):
             # A low-rank metric's subspace is found in float32.
             np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=8 * np.finfo("float32").eps)

@@ -5,7 +5,7 @@ from scipy import signal
 
 from gaul_jax.adaptation import warmup
 from gaul_jax.adaptation.chains import Chains, Ensemble, Tally, Window
-from gaul_jax.adaptation.plan import AUTOMATIC, SETTLE
+from gaul_jax.adaptation.plan import AUTOMATIC, SEARCH, SETTLE
 from gaul_jax.adaptation.review import review
 from gaul_jax.kernels.metropolis import MetropolisState
 
@@ -27,8 +27,10 @@ def window(x, gradients, logdensities, stage=SETTLE, metropolis=True):
     _, plan = warmup.begin(
         state._replace(logdensity_grad=np.ones((count, dim))), AUTOMATIC, metropolis
     )
+    steering = plan.steering._replace(is_searching=stage == SEARCH)
     plan = warmup.typed(
-        plan._replace(stage=stage, window=Window(100, records, 1), windows=3), float
+        plan._replace(stage=stage, steering=steering, window=Window(100, records, 1), windows=3),
+        float,
     )
     tallies = np.broadcast_to(np.array(CALM), (count, records, len(CALM)))
     chains = Chains(state, np.zeros(count), x, gradients, logdensities, tallies)

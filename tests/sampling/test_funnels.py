@@ -124,14 +124,19 @@ def test_a_centred_regression_on_a_latent_predictor_matches_quadrature():
 
 @quiet
 def test_a_harmful_map_is_never_taken(monkeypatch):
+    offered = []
+
     def harmful(points, gradients_at, _):
         levels, _ = stack.fit(*points[::2], None, gradients_at)
         good = stack.assemble(levels, None, points.position.shape[1])
         bad = good._replace(layers=good.layers._replace(hub_slopes=-good.layers.hub_slopes))
-        return [Rival.of(bad, points)]
+        offered.append(Rival.of(bad, points))
+        return offered[-1:]
 
     monkeypatch.setattr(stack, "candidates", harmful)
     assert "noncentring" not in sample_hierarchy(num_draws=10, num_warmup=2000).parameters
+    assert offered
+    assert all(rival.mapping.depth > 0 for rival in offered)
 
 
 def test_a_gaussian_is_left_alone():

@@ -14,7 +14,7 @@ from gaul_jax.adaptation import start as starts
 from gaul_jax.core.checks import check_key
 from gaul_jax.core.types import Key
 from gaul_jax.interop.numpyro import adapter
-from gaul_jax.sampling import drawing
+from gaul_jax.sampling import keeping
 from gaul_jax.sampling.result import Result
 from gaul_jax.sampling.sample import fit
 from gaul_jax.sampling.variables import Named
@@ -94,7 +94,7 @@ def sample(
         mesh=mesh,
         adapter=adapted,
     )
-    return drawing.announce(result)
+    return keeping.announce(result)
 
 
 def checked(values: Named, latent: Named) -> Named:

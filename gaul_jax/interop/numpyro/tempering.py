@@ -11,7 +11,7 @@ from numpyro.primitives import Messenger
 from gaul_jax.core.checks import check_key
 from gaul_jax.core.types import Key
 from gaul_jax.interop.numpyro import adapter, sampling
-from gaul_jax.sampling import drawing
+from gaul_jax.sampling import keeping
 from gaul_jax.sampling.result import Result
 from gaul_jax.sampling.variables import Named
 from gaul_jax.tempering.temper import fit
@@ -77,4 +77,4 @@ def temper(
         mesh=mesh,
         adapter=adapted,
     )
-    return drawing.announce(result)
+    return keeping.announce(result)

@@ -11,7 +11,7 @@ import numpy as np
 from gaul_jax.core.checks import check_count
 from gaul_jax.core.extras import require
 from gaul_jax.interop.pymc import arguments
-from gaul_jax.sampling import drawing
+from gaul_jax.sampling import keeping
 from gaul_jax.sampling.sample import fit
 
 _DRAWS = 1000  # as in `pm.sample`
@@ -111,7 +111,7 @@ def sample(
             adapter=adapted,
             is_judged=bool(compute_convergence_checks),
         )
-        seconds, record = time.perf_counter() - began, drawing.announce(result)._record
+        seconds, record = time.perf_counter() - began, keeping.announce(result)._record
         assert record.variables
         if return_inferencedata:
             return traces.data_tree(model, record, record.variables, kept, terms, options, seconds)

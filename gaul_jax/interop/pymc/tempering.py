@@ -11,7 +11,7 @@ import numpy as np
 from gaul_jax.core.checks import check_count
 from gaul_jax.core.extras import require
 from gaul_jax.interop.pymc import arguments
-from gaul_jax.sampling import drawing
+from gaul_jax.sampling import keeping
 from gaul_jax.tempering.runner import LADDERS
 from gaul_jax.tempering.temper import fit
 
@@ -66,6 +66,6 @@ def temper(
         mesh=None,
         adapter=adapter.adapt(model, position, kept),
     )
-    seconds, record = time.perf_counter() - began, drawing.announce(result)._record
+    seconds, record = time.perf_counter() - began, keeping.announce(result)._record
     assert record.variables
     return traces.data_tree(model, record, record.variables, kept, terms, options, seconds)
