@@ -49,6 +49,7 @@ class Settings(NamedTuple):
     retries: Any
     max_energy_error: Any
     num_integration_steps: Any
+    curvature: Any
     noncentring: Any = None  # one of `core.maps`
     emphasis: Any = None  # of `kernels.lingering`
 
@@ -57,7 +58,7 @@ class Settings(NamedTuple):
         return xp.sqrt(self.step_size * (self.step_size + 2 * self.gradient_weight))
 
     def for_kernel(self, metropolis: bool) -> dict[str, Any]:
-        unknown = ["emphasis"] if metropolis else ["emphasis", "num_integration_steps"]
+        unknown = ["emphasis"] if metropolis else ["emphasis", "num_integration_steps", "curvature"]
         names = (name for name in self._fields if name not in unknown)
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 

@@ -19,6 +19,7 @@ _RISE = 2.0  # in log-density, times 1 + √dim: about three sds of chance
 _HARD_LAG = 10  # beyond it, longer steps with more retries are the better bargain
 _STEADY = 0.7  # a change of the metric that ends a search
 _LEAST_FIT = 0.01  # a correlation of x and −∇; a flat direction between hard edges has none
+_MAX_CURVATURE = 3.0  # as much as the metric is ever widened; with more, it is still wrong
 _MAX_LOG_RATIO = 40.0  # of two variances, of which one may have underflowed
 
 
@@ -40,6 +41,8 @@ class Review(NamedTuple):
     metric: LowRankInverseMassMatrix
     change: Array  # the largest log ratio of a new scale to an old one
     misfit: Array  # 0 for a Gaussian that the new metric whitens, up to 1
+    curvature: Array  # the precision of the round Gaussian that fits best, under the new metric
+    residual: Array  # what that leaves of the gradient: the dimensions that a step's error is from
     width: Array  # the largest sd under the new metric
     spread: Array  # of the energy
     centre: Float[Array, " dim"]
@@ -138,6 +141,7 @@ def review(chains: Chains, plan: Plan, ensemble: Ensemble) -> Review:
     lag = mixing.decorrelation_lag(series, used) * window.stride.astype(dtype) * repeats
     is_straightened = settings.noncentring is not None and settings.noncentring.depth > 0
     fit = -xp.sum(x * g, axis=0) / xp.sqrt(x_size) / xp.sqrt(g_size)
+    curvature = xp.nan_to_num(xp.sqrt(xp.sum(g_size) / xp.sum(x_size)))
     return Review(
         ensemble=ensemble,
         dim=dim,
@@ -148,6 +152,8 @@ def review(chains: Chains, plan: Plan, ensemble: Ensemble) -> Review:
         metric=new,
         change=xp.max(xp.abs(xp.log(xp.concatenate(ratios)))) / 2,
         misfit=1 - xp.min(fit),
+        curvature=xp.minimum(curvature, _MAX_CURVATURE) * has_moved,
+        residual=dim * xp.sum((g + curvature * x) ** 2) / xp.sum(g_size),
         width=mixing.widest_sd(x, g, points.astype(dtype)),
         spread=energy_spread(xp.sum(_centred(heights[:, :, None], used) ** 2) / points, dim),
         centre=centre,

@@ -19,7 +19,8 @@ _UNADJUSTED = Steering(target=0.7, gain=0.12, delay=8.0, is_searching=False)
 # A few hundred steps then see tails that a whole run meets once. At 2, more runs stuck in a neck.
 _HEAT = 3.0
 _FIRST_STEP = 0.5  # times dim^−¼, which a unit Gaussian accepts even from its mode
-_SAFE_STEP = 1.05  # times dim^−⅙: 0.7 of a unit Gaussian's best step, with Metropolis
+_SAFE_STEP = 1.05  # times the residual^−⅙, since its square goes as ε⁶ in the energy error
+_LONGEST = 1.3  # over √κ: with its jitter about a quarter turn, which forgets all of a Gaussian
 _SAFE_UNADJUSTED_STEP = 0.7
 _MIN_STEP, _MAX_STEP = 1e-4, 4.0  # beyond these, the metric is what is wrong
 # Without Metropolis, the shares of steps that may be undone and retried. Both go roughly as ε⁴.
@@ -45,7 +46,9 @@ def _pooled(seen: Review) -> Any:
 
 def _guessed(seen: Review) -> Any:
     """For a new metric, to which the steered step does not apply. One too long is cut quickly."""
-    return _SAFE_STEP * seen.dim ** (-1 / 6) if seen.ensemble.metropolis else _SAFE_UNADJUSTED_STEP
+    if not seen.ensemble.metropolis:
+        return _SAFE_UNADJUSTED_STEP
+    return xp.fmin(_SAFE_STEP * seen.residual ** (-1 / 6), _LONGEST) / xp.maximum(seen.curvature, 1) ** 0.5
 
 
 def search(plan: Plan, seen: Review) -> Plan:
@@ -68,4 +71,5 @@ def heat(plan: Plan, _: Review) -> Plan:
 
 
 def pool(plan: Plan, seen: Review) -> Plan:
-    return plan.with_settings(**_split(xp.clip(_pooled(seen), _MIN_STEP, _MAX_STEP), _ANGLE))
+    longest = xp.minimum(_MAX_STEP, _LONGEST / xp.sqrt(plan.settings.curvature * seen.ensemble.metropolis))
+    return plan.with_settings(**_split(xp.clip(_pooled(seen), _MIN_STEP, longest), _ANGLE))

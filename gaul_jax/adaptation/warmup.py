@@ -29,7 +29,7 @@ _STILL = 0.35  # a change of the metric that a tuned step survives
 
 
 def _adopt_metric(plan: Plan, seen: Review) -> Plan:
-    return plan.with_settings(inverse_mass_matrix=seen.metric)
+    return plan.with_settings(inverse_mass_matrix=seen.metric, curvature=seen.curvature)
 
 
 def _adopt_still_metric(plan: Plan, seen: Review) -> Plan:
@@ -116,6 +116,7 @@ def begin(state: Any, budget: Any, metropolis: bool, may_restart: bool = True) -
         retries=0,
         max_energy_error=retries.first_limit(metropolis, dim),
         num_integration_steps=1,
+        curvature=0.0,
     )
     stage, nothing = xp.where(budget == 0, DONE, SEARCH), Window(0, 0, 1)
     plan = Plan(

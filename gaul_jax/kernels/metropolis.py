@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
-from gaul_jax.core.checks import check_count, check_positive, check_range, concrete
+from gaul_jax.core.checks import check_count, check_non_negative, check_positive, check_range, concrete
 from gaul_jax.core.metric import as_metric
 from gaul_jax.core.positions import as_floats, evaluate, flatten, unflatten, working_dtype
 from gaul_jax.core.types import Key, LogDensityFn, PyTree, Scalar
@@ -15,6 +15,7 @@ from gaul_jax.kernels import base, splitting, straightening
 from gaul_jax.kernels.retries import RETRY_ERROR, Point, check_retries, try_once, try_with_retries
 
 _MAX_INTEGRATION_STEPS = 1024  # times 4⁸ retries still fits an int32
+_LEAST_SQUEEZE = 0.25  # of c², at a third of a turn; a longer step is still valid, but not exact
 
 
 class MetropolisState(NamedTuple):
@@ -89,6 +90,7 @@ def gaul_metropolis(
     *,
     gradient_weight: Scalar,
     friction: Scalar,
+    curvature: Scalar = 0.0,
     jitter: Scalar = 0.2,
     retries: int | Array = 0,
     max_energy_error: Scalar = RETRY_ERROR,
@@ -109,6 +111,9 @@ def gaul_metropolis(
         inverse_mass_matrix: As for `gaul`.
         gradient_weight: a ≥ 0. Zero gives generalised HMC with one leapfrog step.
         friction: γ > 0.
+        curvature: κ ≥ 0. With ε² = h² + 2ah and c² = 1 − κε²/4, kicks are divided by c and drifts
+            multiplied by it. On a Gaussian with this precision under the metric, a step of
+            κε² ≤ 3 is then an exact rotation, and is always accepted. Any value keeps the target.
         jitter: Each step's length is scaled by a uniform draw from 1 ± jitter, in [0, 1).
         retries: Levels of delayed rejection, from 0 to 8, for targets such as funnels. A step
             with a large energy error is tried again in 4, 16, 64, … shorter steps. Under `vmap`,
@@ -133,6 +138,7 @@ def gaul_metropolis(
         2.0
     """
     base.check_dynamics(step_size, gradient_weight, friction)
+    check_non_negative("curvature", curvature)
     check_range("jitter", jitter, 0, 1, include_low=True)
     check_positive("max_energy_error", max_energy_error)
     needs_loop = check_retries(retries) | _check_length(num_integration_steps)
@@ -144,7 +150,8 @@ def gaul_metropolis(
         state: MetropolisState, noise: base.Noise, leniency: base.Leniency = base.strict
     ) -> tuple[MetropolisState, MetropolisInfo]:
         p = flatten(state.momentum)
-        h, a, gamma, spread = base.cast_like(p, step_size, gradient_weight, friction, jitter)
+        h, a, gamma = base.cast_like(p, step_size, gradient_weight, friction)
+        kappa, spread = base.cast_like(p, curvature, jitter)
         delta = splitting.adjustment_step(h, a)
         epsilon = jnp.sqrt(h**2 + delta**2)
         length = epsilon * (1 + spread * lax.erf(noise[0][-1] * 0.5**0.5))
@@ -160,12 +167,13 @@ def gaul_metropolis(
 
         def leapfrog(point: Point, fraction: Array) -> Point:
             dt = fraction * length
-            v = point.velocity + dt / 2 * point.force
-            x = flatten(point.position) + metric.displacement(dt * v)
+            c = jnp.sqrt(jnp.maximum(1 - kappa * dt**2 / 4, _LEAST_SQUEEZE))
+            v = point.velocity + dt / (2 * c) * point.force
+            x = flatten(point.position) + metric.displacement(dt * c * v)
             position = unflatten(x, state.position)
             logdensity, gradient = evaluate(density, position)
             force = metric.force(flatten(gradient))
-            v = v + dt / 2 * force
+            v = v + dt / (2 * c) * force
             kinetic = jnp.sum((v - velocity) * (v + velocity)) / 2
             rise = (logdensity - state.logdensity).astype(v.dtype)
             energy = _mark_failure((kinetic - rise) / leniency(rise), logdensity)

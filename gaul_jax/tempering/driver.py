@@ -81,7 +81,7 @@ def _settings(run: Run, dtype: np.dtype) -> Settings:
     rungs = run.ladders.rungs
     metric, scale = truncated(rungs.metrics[-2]), np.exp(rungs.log_step[-2])
     step = {name: x * scale for name, x in step_size.first(len(metric.sigma)).items()}
-    floats = {**step, "friction": program.FRICTION, "max_energy_error": program.UNSTABLE}
+    floats = {**step, "friction": program.FRICTION, "curvature": 0.0, "max_energy_error": program.UNSTABLE}
     return Settings(
         inverse_mass_matrix=type(metric)(*(part.astype(dtype) for part in metric)),
         retries=np.array(run.ladders.retries[1], np.int32),
