@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -37,10 +38,29 @@ def statistics(record: Record) -> dict[str, np.ndarray]:
 
 
 def to_arviz(
-    record: Record, groups: dict[str, dict[str, Any]], coords: dict, dims: dict, arviz: Any = None
+    record: Record,
+    groups: dict[str, dict[str, Any]],
+    coords: dict,
+    dims: dict,
+    arviz: ModuleType | None = None,
 ) -> Any:
     """Add the sample statistics to `groups`. `coords` and `dims` are ArviZ's labels."""
-    arviz, stats = arviz or require("arviz", extra="arviz"), statistics(record)
+    data = labelled(groups, statistics(record), coords, dims, arviz)
+    for name in ("posterior", "sample_stats"):
+        data[name].attrs.update(inference_library="gaul_jax", tuning_steps=record.warmup_steps)
+        data[name].attrs.update(record.tempering._asdict() if record.tempering else {})
+    return data
+
+
+def labelled(
+    groups: dict[str, dict[str, Any]],
+    stats: dict[str, np.ndarray],
+    coords: dict,
+    dims: dict,
+    arviz: ModuleType | None = None,
+) -> Any:
+    """The part of `to_arviz` that needs no run, so that labels can be tried before one."""
+    arviz = arviz or require("arviz", extra="arviz")
     axes = _renamed({axis: 0 for each in (coords, *dims.values()) for axis in each if axis})
     groups = {key: each for key, each in groups.items() if each}
     ranks = {
@@ -65,7 +85,4 @@ def to_arviz(
             data["sample_stats"] = arviz.dict_to_dataset(stats)  # which `dims` must not reach
         else:
             data = arviz.from_dict(**groups, sample_stats=stats, **labels)
-    for name in ("posterior", "sample_stats"):
-        data[name].attrs.update(inference_library="gaul_jax", tuning_steps=record.warmup_steps)
-        data[name].attrs.update(record.tempering._asdict() if record.tempering else {})
     return data

@@ -97,14 +97,15 @@ def test_each_chain_starts_at_its_own_values_and_unjudged_draws_do_not_warn():
 
 @pytest.mark.parametrize(("initvals", "scale"), [(None, 1), ({"scale": 50.0}, 50)])
 def test_a_vague_scale_starts_at_one_unless_it_is_given_a_start(initvals, scale):
-    from gaul_jax.interop.pymc import adapter
+    from gaul_jax.interop.pymc import adapter, graphs
 
     with pm.Model() as model:
         pm.Normal("known", 1000, 1)
         pm.Normal("vague", 30, 1000)
         effects = pm.HalfNormal("scale", 100) * pm.Normal("effects", shape=5)
         pm.Normal("y", effects, observed=np.zeros(5))
-    adapted = adapter.adapt(model, adapter.start(model, initvals, 0), [])
+    like = adapter.start(model, initvals, 0)
+    adapted = adapter.adapt(model, like, graphs.logdensity(model, model.logp(), like))
     start = adapter.recentred(model, adapted, initvals, 0)
     assert (start["known"], start["vague"]) == (1000, 30)
     assert np.exp(start["scale"]) == pytest.approx(scale)

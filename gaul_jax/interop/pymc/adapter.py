@@ -2,23 +2,23 @@
 
 import functools
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import numpy as np
-from pymc import initial_point
-from pymc.backends import arviz as labels
+from pymc import Model, initial_point
 from pymc.util import get_untransformed_name, is_transformed_name
 
-from gaul_jax.interop.pymc import graphs
+from gaul_jax.core.types import LogDensityFn
+from gaul_jax.interop.pymc import graphs, indices
 from gaul_jax.sampling.variables import Adapter, Named
 
 _JITTER_TRIES = 10  # as in `pm.sample`
-_RADIUS = 2.0  # of the sampler's scatter
 _PROBES = 9  # points around a centre; they need only tell densities that lie far apart
 
 
-def check(model: Any) -> None:
+def check(model: Model) -> None:
     if not model.free_RVs:
         raise ValueError("the model has no free variable to sample")
     if discrete := [variable.name for variable in model.discrete_value_vars]:
@@ -28,7 +28,12 @@ def check(model: Any) -> None:
         )
 
 
-def kept_names(model: Any, var_names: Any, include_transformed: bool) -> list[str]:
+def precision(model: Model) -> AbstractContextManager:
+    """The model's own, whatever JAX has been set to since PyTensor set it."""
+    return jax.enable_x64(any(value.dtype == "float64" for value in model.value_vars))
+
+
+def kept_names(model: Model, var_names: Any, include_transformed: bool) -> list[str]:
     """The variables that the trace is to hold."""
     known = [variable.name for variable in model.unobserved_value_vars]
     if var_names is None:
@@ -39,18 +44,19 @@ def kept_names(model: Any, var_names: Any, include_transformed: bool) -> list[st
     return wanted
 
 
-def adapt(model: Any, like: Named, kept: Sequence[str]) -> Adapter:
-    """Its values are those of the free variables, which warnings quote, and of `kept`."""
-    by_name = {variable.name: variable for variable in model.unobserved_value_vars}
-    values = graphs.named(model, {name: by_name[name] for name in (*kept, *like)})
-    logdensity = graphs.logdensity(model, model.logp(), like)
-    dims = labels.coords_and_dims_for_inferencedata(model)[1]
-    return Adapter("pymc", like, logdensity, values, None, labels.find_observations(model), dims)
+def adapt(model: Model, like: Named, logdensity: LogDensityFn) -> Adapter:
+    """Its values are the free variables alone, so that no other can fail and lose the draws."""
+    values = graphs.named(model, graphs.variables(model, like), like)
+    return Adapter("pymc", like, logdensity, values, None, {}, {})
 
 
-def start(model: Any, initvals: dict | None, seed: int) -> Named:
+def start(model: Model, initvals: dict | None, seed: int) -> Named:
     """PyMC's initial point, with `initvals` in place of the model's own."""
-    position = _starter(model, None, is_jittered=False)(seed)
+    try:
+        position = _starter(model, None, is_jittered=False)(seed)
+    except IndexError:
+        indices.check_initial_point(model)
+        raise
     if initvals:
         shapes = {name: x.shape for name, x in position.items()}
         advice = f"initvals must fit the variables, whose unconstrained shapes are {shapes}"
@@ -68,7 +74,7 @@ def start(model: Any, initvals: dict | None, seed: int) -> Named:
     return position
 
 
-def recentred(model: Any, adapted: Adapter, initvals: dict | None, seed: int) -> Named:
+def recentred(model: Model, adapted: Adapter, initvals: dict | None, seed: int) -> Named:
     """The start, with any variable that was given none at zero, if that is far better.
 
     PyMC starts a variable in the middle of its prior. A vague scale then multiplies the scatter of
@@ -77,10 +83,12 @@ def recentred(model: Any, adapted: Adapter, initvals: dict | None, seed: int) ->
     position, rng = adapted.like, np.random.default_rng(seed)
     chosen = [rv.name for rv, value in model.rvs_to_initial_values.items() if value is not None]
     fixed = {*chosen, *_given(model, initvals)}
-    far = [name for name, x in position.items() if name not in fixed and (abs(x) > _RADIUS).any()]
+    far = [
+        name for name, x in position.items() if name not in fixed and (abs(x) > graphs.RADIUS).any()
+    ]
     if not far:
         return position
-    offsets = {k: rng.uniform(-_RADIUS, _RADIUS, (_PROBES, *x.shape)) for k, x in position.items()}
+    offsets = graphs.scattered(position, _PROBES, rng)
     densities = jax.jit(functools.partial(jax.lax.map, adapted.logdensity_fn))
 
     def level(centre: Named) -> float:
@@ -100,7 +108,7 @@ def recentred(model: Any, adapted: Adapter, initvals: dict | None, seed: int) ->
 
 
 def starts(
-    model: Any, adapted: Adapter, initvals: Sequence[dict | None], seed: int, is_jittered: bool
+    model: Model, adapted: Adapter, initvals: Sequence[dict | None], seed: int, is_jittered: bool
 ) -> Named:
     """A row for each chain. What its `initvals` leave out is jittered, if that finds a density."""
     value_and_grad = jax.jit(jax.value_and_grad(adapted.logdensity_fn))
@@ -117,7 +125,7 @@ def starts(
     return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
 
 
-def _given(model: Any, initvals: dict | None) -> list[str]:
+def _given(model: Model, initvals: dict | None) -> list[str]:
     free = [variable.name for variable in model.free_RVs]
     keys = [str(getattr(key, "name", key)) for key in initvals or {}]
     given = [get_untransformed_name(key) if is_transformed_name(key) else key for key in keys]
@@ -126,7 +134,7 @@ def _given(model: Any, initvals: dict | None) -> list[str]:
     return given
 
 
-def _starter(model: Any, initvals: dict | None, is_jittered: bool) -> Any:
+def _starter(model: Model, initvals: dict | None, is_jittered: bool) -> Any:
     free, given = {variable.name: variable for variable in model.free_RVs}, _given(model, initvals)
     jittered = {variable for name, variable in free.items() if is_jittered and name not in given}
     draw = initial_point.make_initial_point_fn(model=model, overrides=initvals, jitter_rvs=jittered)

@@ -3,81 +3,130 @@
 A position holds each free variable under the variable's own name, on the unconstrained scale.
 """
 
+import contextlib
+import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
-from pymc import pytensorf
+import numpy as np
+from pymc import Model, pytensorf
 from pytensor import gradient, graph
-from pytensor.compile import SharedVariable
-from pytensor.graph.op import HasInnerGraph
+from pytensor.compile import Function, SharedVariable
+from pytensor.graph import Variable
 from pytensor.tensor.random.type import RandomType
 
+from gaul_jax.core import external, positions
 from gaul_jax.core.extras import require
-from gaul_jax.core.positions import with_gradient
 from gaul_jax.core.types import LogDensityFn
 from gaul_jax.sampling.variables import Named
 
+RADIUS = 2.0  # of the sampler's scatter
+_PROBES = 32  # points that miss a fault in a fifth of that range about once in a thousand times
 
-def names(model: Any) -> list[str]:
+
+def names(model: Model) -> list[str]:
     """In the order of `model.value_vars`."""
     return [model.values_to_rvs[value].name for value in model.value_vars]
 
 
-def function(model: Any, outputs: Sequence[Any]) -> Callable[[Named], Sequence[Any]]:
+def variables(model: Model, wanted: Iterable[str]) -> dict[str, Variable]:
+    """Free, transformed or deterministic ones, as graphs of the value variables."""
+    by_name = {variable.name: variable for variable in model.unobserved_value_vars}
+    return {name: by_name[name] for name in wanted}
+
+
+def function(model: Model, outputs: Sequence[Variable]) -> Callable[[Named], list[jax.Array]]:
+    """In JAX's own operations. PyTensor raises errors of many kinds where it knows of none."""
+    converted, order = _converter()(_compile(model, outputs, "JAX").maker.fgraph), names(model)
+    return lambda z: list(map(jax.numpy.asarray, converted(*(z[name] for name in order))))
+
+
+def named(model: Model, outputs: dict[str, Variable], like: Named) -> Callable[[Named], Named]:
+    """Outputs by name: from JAX if it can compute them, and else from PyTensor."""
+    wanted = frozen(list(outputs.values()))
+    try:
+        jax.eval_shape(compute := function(model, wanted), like)
+    except Exception:
+        compiled = _outside_jax(model, wanted)
+        compute = external.function(compiled, compiled(like))
+    return lambda position: dict(zip(outputs, compute(position), strict=True))
+
+
+def logdensity(model: Model, logp: Variable, like: Named) -> LogDensityFn:
+    """By the first way that works: PyTensor's gradient in JAX, JAX's own, or PyTensor's outside it.
+
+    PyTensor's is the one that `pm.sample` uses: a NaN in the branch that a `switch` does not take
+    stays out of it. JAX's own lets that through, but is far faster than leaving JAX.
+    """
+    (logp,) = frozen([logp])
+    try:
+        stable = pytensorf.rewrite_pregrad(logp)
+        slopes: Any = gradient.grad(stable, model.value_vars, disconnected_inputs="ignore")
+    except Exception as error:
+        with contextlib.suppress(Exception):
+            own = _differentiated_by_jax(model, logp)
+            jax.eval_shape(functools.partial(positions.evaluate, own), like)
+            return own
+        raise ValueError(
+            f"GAUL needs gradients, but neither PyTensor nor JAX has one for this model: {error!r}"
+        ) from error
+
+    def paired(compute: Callable[[Named], Sequence], position: Named) -> tuple[Any, Named]:
+        value, *parts = compute(position)
+        return value, dict(zip(order, parts, strict=True))
+
+    order = names(model)
+    with contextlib.suppress(Exception):
+        jax.eval_shape(in_jax := function(model, [stable, *slopes]), like)
+        return positions.with_gradient(functools.partial(paired, in_jax))
+    with contextlib.suppress(Exception):
+        if _has_gradient(own := _differentiated_by_jax(model, logp), like):
+            return own
+    both = functools.partial(paired, _outside_jax(model, [stable, *slopes]))
+    # This first call compiles; and if the model is at fault, it raises PyTensor's own error.
+    return external.logdensity(both, like, both(like)[0].dtype)
+
+
+def scattered(like: Named, count: int, rng: np.random.Generator) -> Named:
+    """Rows of offsets, over the range in which chains start."""
+    return {name: rng.uniform(-RADIUS, RADIUS, (count, *x.shape)) for name, x in like.items()}
+
+
+def _differentiated_by_jax(model: Model, logp: Variable) -> LogDensityFn:
+    value = function(model, [logp])
+    return lambda position: value(position)[0]
+
+
+def _has_gradient(logdensity_fn: LogDensityFn, centre: Named) -> bool:
+    """Whether the gradient is a number wherever the density is one, at points around `centre`."""
+    offsets = scattered(centre, _PROBES, np.random.default_rng(0))
+    rows = {name: (x + offsets[name]).astype(x.dtype) for name, x in centre.items()}
+    evaluate = functools.partial(positions.evaluate, logdensity_fn)
+    values, slopes = jax.device_get(jax.jit(functools.partial(jax.lax.map, evaluate))(rows))
+    return not any(np.isnan(x[np.isfinite(values)]).any() for x in slopes.values())
+
+
+def _outside_jax(model: Model, outputs: Sequence[Variable]) -> Callable[[Named], list[np.ndarray]]:
+    """Compiled by the back end that `pm.sample` would use."""
+    compiled, order = _compile(model, outputs, None), names(model)
+    return lambda position: list(map(np.asarray, compiled(*(position[name] for name in order))))
+
+
+def _compile(model: Model, outputs: Sequence[Variable], mode: str | None) -> Function:
     """With the model's data as they are now, and the rewrites of `pm.sample`.
 
     Those make the density zero where a parameter is out of its range, also inside a scan.
     PyMC's `get_jaxified_graph` would drop the checks.
     """
-    to_jax = _converter()
     with model:  # for its `check_bounds`
-        compiled = pytensorf.compile(
-            model.value_vars, _frozen(outputs), mode="JAX", on_unused_input="ignore"
+        return pytensorf.compile(
+            model.value_vars, frozen(outputs), mode=mode, on_unused_input="ignore"
         )
-    converted, order = to_jax(compiled.maker.fgraph), names(model)
-    return lambda position: converted(*(position[name] for name in order))
 
 
-def named(model: Any, outputs: dict[str, Any]) -> Callable[[Named], Named]:
-    """`function`, with outputs by name."""
-    converted = function(model, list(outputs.values()))
-    return lambda z: dict(zip(outputs, map(jax.numpy.asarray, converted(z)), strict=True))
-
-
-def logdensity(model: Any, logp: Any, like: Named) -> LogDensityFn:
-    """With PyTensor's gradient where JAX can run it, and else with JAX's own.
-
-    PyTensor's is the one that `pm.sample` uses: a NaN in the branch that a `switch` does not take
-    stays out of it. Its gradient of a loop, though, has shapes that JAX cannot know.
-    """
-    (logp,) = _frozen([logp])
-    owners = (x.owner for x in graph.ancestors([logp]) if x.owner)
-    if not any(isinstance(owner.op, HasInnerGraph) for owner in owners):
-        try:
-            both = _value_and_grad(model, logp)
-            jax.eval_shape(both, like)
-            return with_gradient(both)
-        except (NotImplementedError, TypeError, ValueError, IndexError):
-            pass  # if the density itself is at fault, what follows says so
-    value = function(model, [logp])
-    return lambda position: value(position)[0]
-
-
-def _value_and_grad(model: Any, logp: Any) -> Callable[[Named], tuple[Any, Named]]:
-    logp = pytensorf.rewrite_pregrad(logp)
-    slopes: Any = gradient.grad(logp, model.value_vars, disconnected_inputs="ignore")
-    converted, order = function(model, [logp, *slopes]), names(model)
-
-    def value_and_grad(position: Named) -> tuple[Any, Named]:
-        value, *parts = map(jax.numpy.asarray, converted(position))
-        return value, dict(zip(order, parts, strict=True))
-
-    return value_and_grad
-
-
-def _frozen(outputs: Sequence[Any]) -> list[Any]:
+def frozen(outputs: Sequence[Variable]) -> list[Variable]:
     """JAX needs the shapes that data decide to be constants."""
     shared = [x for x in graph.graph_inputs(outputs) if isinstance(x, SharedVariable)]
     if any(isinstance(x.type, RandomType) for x in shared):

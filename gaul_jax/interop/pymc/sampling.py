@@ -55,7 +55,7 @@ def sample(
         initvals: Starting values by variable, around which the chains are scattered. Or a list with
             an entry for each chain, which starts exactly at the values that it gives.
         init: "adapt_diag" and "adapt_full" start with no scatter. PyMC's others are as "auto".
-        compute_convergence_checks: False skips the judging of the draws, and so every warning.
+        compute_convergence_checks: False skips the judging of the draws, and its warnings.
         return_inferencedata: False gives a `MultiTrace`.
         idata_kwargs: It may hold `log_likelihood`, `log_prior`, `include_transformed`, `coords`,
             `dims` and `save_warmup`, which finds no draws to save.
@@ -68,10 +68,11 @@ def sample(
 
     Returns:
         A `DataTree` with `posterior`, `sample_stats`, `observed_data` and `constant_data`, labelled
-            by the model's coordinates.
+            by the model's coordinates. If making it fails or is interrupted, the draws come back in
+            a plainer form, with a warning.
     """
     pymc = require("pymc", extra="pymc")
-    from gaul_jax.interop.pymc import adapter, traces
+    from gaul_jax.interop.pymc import adapter, graphs, indices, traces
 
     draws, model = _draws_and_model(draws_or_model, draws, model, pymc)
     arguments.check_others(others)
@@ -82,21 +83,21 @@ def sample(
     kept = adapter.kept_names(model, var_names, transformed)
     key_seed, start_seed = np.random.default_rng(random_seed).integers(2**31, size=2).tolist()
 
-    # The model's precision, whatever JAX has been set to since PyTensor set it.
-    with jax.enable_x64(any(value.dtype == "float64" for value in model.value_vars)):
+    with adapter.precision(model):
+        first = initvals if initvals is None or isinstance(initvals, dict) else initvals[0]
+        position = adapter.start(model, first, start_seed)
+        indices.check(model, position, kept)
+        adapted = adapter.adapt(model, position, graphs.logdensity(model, model.logp(), position))
+        convert = traces.Conversion(
+            model, adapted, kept, options if return_inferencedata else None, chains, draws
+        )
         if initvals is None or isinstance(initvals, dict):
-            position = adapter.start(model, initvals, start_seed)
-            adapted = adapter.adapt(model, position, kept)
             start = "scatter" if is_jittered else "exact"
             if is_jittered:
                 position = adapter.recentred(model, adapted, initvals, start_seed)
         else:
-            adapted = adapter.adapt(model, adapter.start(model, initvals[0], start_seed), kept)
             position = adapter.starts(model, adapted, initvals, start_seed, is_jittered)
             start = "per_chain"
-        terms = traces.pointwise(model, adapted.like, options)  # now, so that no error loses a run
-        for each in terms.values():
-            each.check_memory(chains, draws)
         began = time.perf_counter()
         result = fit(
             jax.random.key(key_seed),
@@ -111,11 +112,9 @@ def sample(
             adapter=adapted,
             is_judged=bool(compute_convergence_checks),
         )
-        seconds, record = time.perf_counter() - began, keeping.announce(result)._record
-        assert record.variables
-        if return_inferencedata:
-            return traces.data_tree(model, record, record.variables, kept, terms, options, seconds)
-        return traces.multi_trace(model, record, record.variables, kept, seconds)
+        trace = convert(result._record, time.perf_counter() - began, result.warnings)
+    keeping.announce(result)
+    return trace
 
 
 def _draws_and_model(first: Any, draws: Any, model: Any, pymc: Any) -> tuple[int, Any]:

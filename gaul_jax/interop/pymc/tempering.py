@@ -36,7 +36,7 @@ def temper(
             `log_evidence_error` and `round_trips`.
     """
     pymc = require("pymc", extra="pymc")
-    from gaul_jax.interop.pymc import adapter, graphs, traces
+    from gaul_jax.interop.pymc import adapter, graphs, indices, traces
 
     draws, model = check_count("draws", draws, maximum=sys.maxsize), pymc.modelcontext(model)
     if not isinstance(initvals, dict | None):
@@ -47,25 +47,26 @@ def temper(
         raise ValueError("the model has no likelihood: no observed variable, and no pm.Potential")
     kept = adapter.kept_names(model, var_names, options["include_transformed"])
     key_seed, start_seed = np.random.default_rng(random_seed).integers(2**31, size=2).tolist()
-    position = adapter.start(model, initvals, start_seed)
-    logprior, loglikelihood = (
-        graphs.logdensity(model, model.logp(part), position) for part in (model.free_RVs, data)
-    )
-    terms = traces.pointwise(model, position, options)  # now, so that no error loses a run
-    for each in terms.values():
-        each.check_memory(LADDERS, draws)
-    began = time.perf_counter()
-    result = fit(
-        jax.random.key(key_seed),
-        logprior,
-        loglikelihood,
-        position,
-        num_draws=draws,
-        draw_prior=None,
-        progress=progressbar,
-        mesh=None,
-        adapter=adapter.adapt(model, position, kept),
-    )
-    seconds, record = time.perf_counter() - began, keeping.announce(result)._record
-    assert record.variables
-    return traces.data_tree(model, record, record.variables, kept, terms, options, seconds)
+    with adapter.precision(model):
+        position = adapter.start(model, initvals, start_seed)
+        indices.check(model, position, kept)
+        logprior, loglikelihood = (
+            graphs.logdensity(model, model.logp(part), position) for part in (model.free_RVs, data)
+        )
+        adapted = adapter.adapt(model, position, lambda z: logprior(z) + loglikelihood(z))
+        convert = traces.Conversion(model, adapted, kept, options, LADDERS, draws)
+        began = time.perf_counter()
+        result = fit(
+            jax.random.key(key_seed),
+            logprior,
+            loglikelihood,
+            position,
+            num_draws=draws,
+            draw_prior=None,
+            progress=progressbar,
+            mesh=None,
+            adapter=adapted,
+        )
+        trace = convert(result._record, time.perf_counter() - began, result.warnings)
+    keeping.announce(result)
+    return trace
