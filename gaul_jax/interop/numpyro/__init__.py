@@ -5,7 +5,6 @@ from gaul_jax.core.extras import require
 require("numpyro", extra="numpyro")
 
 from gaul_jax.interop.numpyro.kernel import GAUL  # noqa: E402
-from gaul_jax.interop.numpyro.kernel import State as State  # noqa: E402 (old pickles name it here)
 from gaul_jax.interop.numpyro.sampling import sample  # noqa: E402
 from gaul_jax.interop.numpyro.tempering import temper  # noqa: E402
 

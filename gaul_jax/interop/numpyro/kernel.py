@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from numpyro.infer import HMC, init_to_uniform
 from numpyro.infer.util import ParamInfo
 from numpyro.util import is_prng_key
@@ -84,12 +84,6 @@ class GAUL(HMC):
             )
         raise AttributeError(f"'GAUL' object has no attribute {name!r}")
 
-    def __setstate__(self, saved: dict[str, Any]) -> None:
-        if "model" in saved:  # from before the class had this parent
-            options = {name: saved[f"_{name}"] for name in ("init_strategy", "metropolis")}
-            saved = GAUL(saved["model"], saved["_potential_fn"], **options).__dict__
-        self.__dict__.update(saved)
-
     def wrap_model(self, wrapper: Callable) -> "GAUL":
         kernel = super().wrap_model(wrapper)
         kernel._is_block = True
@@ -121,8 +115,6 @@ class GAUL(HMC):
         return self._apply(_begin, state, model_args, model_kwargs)
 
     def sample(self, state: State, model_args: tuple, model_kwargs: dict | None) -> State:
-        if state.plan.stage.ndim:  # vectorised chains with a plan each, from an older pickle
-            return lax.map(lambda one: self.sample(one, model_args, model_kwargs), state)
         return self._apply(_sample, state, model_args, model_kwargs)
 
     def refresh(self, state: State, model_args: tuple, model_kwargs: dict | None) -> State:
@@ -193,8 +185,12 @@ def _begin(logdensity_fn: LogDensityFn, ensemble: Ensemble, is_block: bool, stat
 def _refresh(logdensity_fn: LogDensityFn, ensemble: Ensemble, _: bool, state: State) -> State:
     straight = straightening.density(logdensity_fn, state.plan.settings.noncentring)
     now = evaluate_all(straight, ensemble, state.chains.state.position)
-    chains = state.chains._replace(state=state.chains.state._replace(**now._asdict()))
-    return _shown(logdensity_fn, ensemble, state._replace(chains=chains))[0]
+    return _shown(logdensity_fn, ensemble, _moved_to(state, now))[0]
+
+
+def _moved_to(state: State, points: Points) -> State:
+    chains = state.chains.state._replace(**points._asdict())
+    return state._replace(chains=state.chains._replace(state=chains))
 
 
 def _shown(logdensity_fn: LogDensityFn, ensemble: Ensemble, state: State) -> tuple[State, Any]:
@@ -222,6 +218,8 @@ def _tuned(
     ).all()
     if is_block:  # by then the other blocks have reached the bulk too
         is_due |= state.i[0] == state.num_warmup[0] // 2
+        # `HMCECS` keeps only the potential and its gradient from `refresh`.
+        state = _moved_to(state, now)
 
     def tune(carry: tuple[State, Array]) -> tuple[State, Array]:
         chains = state.chains.state._replace(**now._asdict())
