@@ -1,7 +1,8 @@
 """R-hat and effective sample sizes, for many series at once, in NumPy so that nothing compiles.
 
-The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), as in Stan and
-ArviZ. Nested R-hat is that of Margossian, Hoffman, Sountsov et al. (2024).
+The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), as in Stan. The
+tail ESS is the lesser of those of the 5% and 95% quantiles; ArviZ 1 takes 11% and 89% by default.
+Nested R-hat is that of Margossian, Hoffman, Sountsov et al. (2024).
 """
 
 import functools
@@ -21,7 +22,7 @@ _NUMBERS_PER_BATCH = 2**16  # stays in cache, and gives each core some
 
 
 class Diagnostics(NamedTuple):
-    """One value for each series. NaN where there are too few draws, or the series never moves."""
+    """One value for each series. NaN where it has too few draws, has a NaN, or never moves."""
 
     r_hat: np.ndarray
     ess_bulk: np.ndarray
@@ -113,6 +114,7 @@ def _diagnose(x: Series, superchains: int) -> tuple[np.ndarray, ...]:
     nested = unknown = np.full(len(x), np.nan)
     if x.shape[2] == 0:
         return (unknown,) * 4
+    x = np.where(np.isnan(x).any(axis=(1, 2), keepdims=True), 0, x)  # ranks would hide a NaN
     low, median, high = np.quantile(np.sort(x.reshape(len(x), -1)), [0.05, 0.5, 0.95], axis=1)[
         :, :, None, None
     ]

@@ -57,6 +57,10 @@ class Summary(Mapping[str, dict[str, float]]):
     `ess_tail` and `r_hat`; and `nested_r_hat` with 64 chains or more. `pandas.DataFrame.from_dict(
     dict(summary), orient="index")` makes a data frame of it. Where coordinates were learned, a last
     line says which parameters scale which.
+
+    `ess_tail` is the lesser ESS of the 5% and 95% quantiles. An entry of a model that is constant
+    up to rounding, such as the diagonal of a correlation matrix, prints as a constant. Its `sd`
+    and `mcse` are 0, and its diagnostics are NaN.
     """
 
     def __init__(self, record: Record, found: diagnostics.Diagnostics) -> None:
@@ -71,6 +75,15 @@ class Summary(Mapping[str, dict[str, float]]):
         self._columns.update(ess_bulk=found.ess_bulk, ess_tail=found.ess_tail, r_hat=found.r_hat)
         if record.superchains < record.num_chains:
             self._columns["nested_r_hat"] = found.nested_r_hat
+        self._is_constant = np.zeros(template.dim, bool)
+        if record.variables and record.num_draws >= diagnostics.MIN_DRAWS:
+            self._is_constant = record.variables.are_constant(record.template)
+        value = columns[0, 0] if self._is_constant.any() else np.nan
+        fixed = dict.fromkeys(("mean", "q5", "q50", "q95"), value) | {"sd": 0, "mcse": 0}
+        for key, column in self._columns.items():
+            self._columns[key] = np.where(
+                self._is_constant, fixed.get(key, np.nan), column[: template.dim]
+            )
         self._learned = _learned(record)
         self._rows = {name: index for index, name in enumerate(template.names())}
 
@@ -96,8 +109,13 @@ class Summary(Mapping[str, dict[str, float]]):
             digits = 3 + int(np.log10(ratio)) if 1 < ratio < np.inf else 3
             return f"{row[key]:#.{digits}g}".rstrip(".")
 
-        rows = ((name, self[name]) for name in list(self._rows)[:max_rows])
-        body = [[name, *(cell(key, row) for key in row)] for name, row in rows]
+        def cells(name: str) -> list[str]:
+            row = self[name]
+            if self._is_constant[self._rows[name]]:
+                return [f"{row['mean']:.5g}", "constant", *[""] * (len(row) - 2)]
+            return [cell(key, row) for key in row]
+
+        body = [[name, *cells(name)] for name in list(self._rows)[:max_rows]]
         return [["", *self._columns], *body]
 
     def _notes(self, shown: int) -> list[str]:
@@ -110,7 +128,7 @@ class Summary(Mapping[str, dict[str, float]]):
         cells = self._cells(max_rows)
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
             for name, *rest in cells
         ]
         return "\n".join([*lines, *self._notes(len(cells) - 1)])

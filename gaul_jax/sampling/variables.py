@@ -16,6 +16,7 @@ from gaul_jax.sampling.template import Leaf, Template
 Named = dict[str, Any]
 
 _BATCH = 32  # draws in a call: its overhead no longer shows, and large intermediates still fit
+_ROUNDINGS = 16  # by which a constant, such as the length of a computed unit vector, may vary
 _KEPT = 24  # programs: those of a dozen models
 
 
@@ -29,10 +30,24 @@ class Variables(NamedTuple):
 
     def as_columns(self) -> tuple[Template, np.ndarray]:
         """The real values side by side, (chain, draw, column), and what to call each."""
-        real = {name: x for name, x in self.values.items() if x.dtype.kind != "c"}
+        real = self._real()
         leaves = tuple(Leaf(name, x.shape[2:], x.dtype) for name, x in real.items())
         columns = [x.reshape(*x.shape[:2], math.prod(x.shape[2:])) for x in real.values()]
         return Template(None, leaves), np.concatenate(columns, axis=2)
+
+    def are_constant(self, position: Template) -> np.ndarray:
+        """For each column. One with a coordinate of its own is narrow, if it varies at all."""
+        free, found = {(leaf.name, leaf.shape) for leaf in position.leaves}, []
+        for name, x in self._real().items():
+            low, high = (end.astype(float).ravel() for end in (x.min((0, 1)), x.max((0, 1))))
+            is_rounded = x.dtype.kind == "f" and (name, x.shape[2:]) not in free
+            slack = _ROUNDINGS * float(np.finfo(x.dtype).eps) if is_rounded else 0
+            with np.errstate(invalid="ignore"):
+                found.append((high == low) | (high - low < slack * np.abs(low)))
+        return np.concatenate(found)
+
+    def _real(self) -> dict[str, np.ndarray]:
+        return {name: x for name, x in self.values.items() if x.dtype.kind != "c"}
 
 
 class Adapter(NamedTuple):

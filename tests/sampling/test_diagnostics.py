@@ -87,3 +87,12 @@ def test_names_stay_text_in_html():
     page = result._repr_html_()
     assert "<script>" not in page
     assert page.count("&lt;script&gt;") >= 2  # in the table and in the warning
+
+
+@pytest.mark.parametrize("at", [0, 50])  # splitting drops the middle draw
+def test_a_nan_draw_gives_nan_diagnostics(at):
+    draws = autoregression(0, (8, 101, 2))
+    draws[3, at, 0] = np.nan
+    found = np.array(diagnostics.diagnose(draws, 4))
+    assert np.isnan(found[:, 0]).all()
+    assert np.isfinite(found[:, 1]).all()
