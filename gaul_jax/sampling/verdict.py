@@ -9,7 +9,7 @@ from scipy import special
 
 from gaul_jax.adaptation import windows
 from gaul_jax.adaptation.review import energy_spread
-from gaul_jax.sampling.diagnostics import MIN_DRAWS, Diagnostics
+from gaul_jax.sampling.diagnostics import MIN_DRAWS, Diagnostics, diagnose
 from gaul_jax.sampling.record import Record
 from gaul_jax.sampling.template import indexed
 
@@ -41,6 +41,7 @@ class SamplingWarning(UserWarning):
 def judge(record: Record, found: Diagnostics) -> list[str]:
     """`found` has a series for each parameter, and then one for the log-density."""
     with np.errstate(all="ignore"):
+        found = _on_own_scale(record, found)
         mixing = [*_disagreement(record, found), *_few_effective_draws(record, found)]
         problems = [*_divergences(record), *_unadjusted_retries(record), *_stuck(record), *mixing]
         causes = [
@@ -49,6 +50,25 @@ def judge(record: Record, found: Diagnostics) -> list[str]:
             *(_short_warmup(record, found) if mixing else ()),
         ]
         return [*causes, *problems]
+
+
+def _on_own_scale(record: Record, found: Diagnostics) -> Diagnostics:
+    """A doubtful coordinate is judged by the model's value for it, where that has diagnostics.
+
+    Chains may differ in what the model ignores, such as the whole turns of an angle.
+    """
+    if not record.variables:
+        return found
+    table, first = np.array(found), 0
+    is_doubtful = np.fmax(found.r_hat, found.nested_r_hat) > _R_HAT
+    is_doubtful |= np.fmin(found.ess_bulk, found.ess_tail) < _ESS
+    for leaf in record.template.leaves:
+        indices, first = np.arange(first, first + leaf.size).reshape(leaf.shape), first + leaf.size
+        own, chosen = record.variables.values[leaf.name], is_doubtful[indices]
+        if own.shape[2:] == leaf.shape and chosen.any():
+            again, at = np.array(diagnose(own[:, :, chosen], record.superchains)), indices[chosen]
+            table[:, at] = np.where(np.isnan(again), table[:, at], again)
+    return Diagnostics(*table)
 
 
 def _name(record: Record, index: int) -> str:

@@ -19,6 +19,7 @@ from numpyro.primitives import Messenger
 
 from gaul_jax.core import tracing
 from gaul_jax.core.types import Key
+from gaul_jax.interop.numpyro.helpers import Helpers
 from gaul_jax.sampling.template import Template
 from gaul_jax.sampling.variables import Adapter, Named
 
@@ -34,6 +35,7 @@ class _Survey(NamedTuple):
     dims: dict[str, list[str | None]]
     kinds: set[str]  # of the model's messages
     nesting: int  # the axes that plates take
+    helpers: Helpers
 
 
 class _Kinds(Messenger):
@@ -66,7 +68,10 @@ def adapt(model: Model) -> Adapter:
     values_fn = _values_fn(model, survey)
 
     def logdensity(position: Named) -> jax.Array:
-        return -util.potential_energy(summed, (), {}, position, enum=bool(survey.discrete))
+        energy = util.potential_energy(summed, (), {}, position, enum=bool(survey.discrete))
+        if survey.helpers.masked:
+            return survey.helpers.unread_logdensity(values_fn, position) - energy
+        return -energy
 
     def log_likelihood(position: Named) -> Named:
         if survey.discrete:
@@ -76,11 +81,12 @@ def adapt(model: Model) -> Adapter:
             )
         latent = {name: x for name, x in values_fn(position).items() if name in position}
         found = util.log_likelihood(model, latent, batch_ndims=0)
+        found = {name: x for name, x in found.items() if name not in survey.helpers.prior_factors}
         if not found:
             raise ValueError("log_likelihood needs an observed site, and the model has none")
         return found
 
-    functions = logdensity, values_fn, log_likelihood
+    functions = logdensity, lambda z: survey.helpers.tidied(values_fn(z)), log_likelihood
     return Adapter("numpyro", survey.latent, *functions, _observed(model, survey), survey.dims)
 
 
@@ -94,6 +100,10 @@ def adapt_again(template: Template, model: Callable, args: Any, kwargs: Any) -> 
             "model, with its model_args as args and its model_kwargs as kwargs."
         )
     return adapter
+
+
+def helpers_of(model: Model) -> Helpers:
+    return _survey(model).helpers
 
 
 def initial_position(model: Model, strategy: Callable, key: Key) -> Named:
@@ -128,6 +138,7 @@ def _unconstrained(trace: Named) -> Named:
 
 def _survey(model: Model) -> _Survey:
     watched, observed, dims, plate_dims = _Kinds(model), {}, {}, {0}
+    helpers: list[Helpers] = []
 
     def run() -> tuple[Named, Named]:
         trace = _trace(watched, init_to_feasible, jax.random.key(0))
@@ -138,12 +149,13 @@ def _survey(model: Model) -> _Survey:
             if site["type"] in ("sample", "deterministic") and any(axes := _axes(site)):
                 dims[name] = axes
             plate_dims.update(plate.dim or 0 for plate in site.get("cond_indep_stack", ()))
+        helpers.append(Helpers.of(trace, _latent(trace, is_discrete=False)))
         discrete = _latent(trace, is_discrete=True)
         return _unconstrained(trace), {name: site["value"] for name, site in discrete.items()}
 
     latent, discrete = jax.eval_shape(run)
     zeros = {name: np.zeros(x.shape, jnp.result_type(float)) for name, x in latent.items()}
-    return _Survey(zeros, discrete, observed, dims, watched.seen, -min(plate_dims))
+    return _Survey(zeros, discrete, observed, dims, watched.seen, -min(plate_dims), helpers[0])
 
 
 def _axes(site: Named) -> list[str | None]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh
 from numpyro.infer import init_to_feasible, init_to_sample
 from numpyro.primitives import Messenger
@@ -11,6 +12,7 @@ from numpyro.primitives import Messenger
 from gaul_jax.core.checks import check_key
 from gaul_jax.core.types import Key
 from gaul_jax.interop.numpyro import adapter, sampling
+from gaul_jax.interop.numpyro.helpers import Helpers
 from gaul_jax.sampling import drawing
 from gaul_jax.sampling.result import Result
 from gaul_jax.sampling.variables import Named
@@ -18,15 +20,18 @@ from gaul_jax.tempering.temper import fit
 
 
 class _Prior(Messenger):
-    """Masks every observed site and factor, but for the Jacobians that NumPyro adds as factors."""
+    """Masks every observed site and factor, but for the factors that NumPyro adds to the prior."""
 
-    def __init__(self, model: adapter.Model, latent: Named) -> None:
+    def __init__(self, model: adapter.Model, latent: Named, helpers: Helpers) -> None:
         super().__init__(model)
         self._jacobians = tuple(f"_{name}_log_det" for name in latent)
+        self._factors = helpers.prior_factors
 
     def process_message(self, msg: Any) -> None:
         is_observed = msg["type"] == "sample" and msg["is_observed"]
-        if is_observed and not msg["name"].endswith(self._jacobians):  # a scope adds a prefix
+        if not is_observed or msg["name"] in self._factors:
+            return
+        if not msg["name"].endswith(self._jacobians):  # a scope adds a prefix
             msg["fn"] = msg["fn"].mask(False)
 
 
@@ -59,7 +64,8 @@ def temper(
     check_key(rng_key)
     bound = adapter.bind(model, model_args, model_kwargs)
     adapted = adapter.adapt(bound)
-    position, logprior = adapted.like, adapter.adapt(_Prior(bound, adapted.like)).logdensity_fn
+    position, helpers = adapted.like, adapter.helpers_of(bound)
+    logprior = adapter.adapt(_Prior(bound, position, helpers)).logdensity_fn
     if initial_position is not None:
         rng_key, key = jax.random.split(rng_key)
         given = key, sampling.checked(initial_position, position)
@@ -67,7 +73,7 @@ def temper(
         position = {name: x.astype(adapted.like[name].dtype) for name, x in position.items()}
     result = fit(
         rng_key,
-        logprior,
+        lambda position: jnp.where(helpers.is_in_one_turn(position), logprior(position), -jnp.inf),
         # As a difference, since a discrete site is summed out of both together.
         lambda position: adapted.logdensity_fn(position) - logprior(position),
         position,
