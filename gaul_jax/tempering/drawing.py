@@ -36,6 +36,7 @@ class Run:
         self.num_draws, self.stride = num_draws, -(-_MIN_SCANS // num_draws)
         self.warmup_gradients, self.warmup_scans = runner.gradients, runner.ladders[0].scans
         self._runner, self._job = runner, ladders.job(runner, self.modes)
+        self._prior_draws: list[np.ndarray] = []
         # Each chunk has its scans, and the numbers and rows of those that were draws at the time.
         self._chunks: list[tuple[Scans, np.ndarray, np.ndarray]] = []
 
@@ -54,6 +55,11 @@ class Run:
         kept = (rows[:, numbers % self.stride == 0] for _, numbers, rows in self._chunks)
         return np.concatenate(list(kept), axis=1)
 
+    @property
+    def prior_draws(self) -> np.ndarray:
+        """Positions from the prior's rung, early in the run."""
+        return np.concatenate(self._prior_draws)
+
     def fill(self) -> None:
         """Ctrl-C loses only the chunk that is under way."""
         runner, done, total = self._runner, self.length, self.num_draws * self.stride
@@ -61,7 +67,9 @@ class Run:
         for first in range(done, total, runner.span):
             numbers = np.arange(first, min(first + runner.span, total)) + 1
             parts = runner.each(self._advance, [(rows, numbers) for rows in self.ladders.rows])
-            scans, cold, last = zip(*parts, strict=True)
+            scans, cold, last, hot = zip(*parts, strict=True)
+            if first < _MIN_SCANS:
+                self._prior_draws += hot
             stacked = Scans(*map(np.stack, zip(*scans, strict=True)))
             self.ladders = self.ladders._replace(rows=np.stack(last))
             self._chunks.append((stacked, numbers[numbers % self.stride == 0], np.stack(cold)))
@@ -83,4 +91,5 @@ class Run:
             *(cold.acceptance, cold.divergent, cold.outside, cold.gradients),
         )
         draws = history.rows[1:, -2][numbers % self.stride == 0]
-        return Scans(*map(np.copy, scans)), draws, history.last
+        hot = history.after.position[:, 0].copy()
+        return Scans(*map(np.copy, scans)), draws, history.last, hot

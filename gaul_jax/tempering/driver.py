@@ -1,5 +1,7 @@
 """A whole run: tune, draw until the findings are sure enough, and put them in a `Record`."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gaul_jax.adaptation import step_size
@@ -17,32 +19,40 @@ _DOUBLINGS = 4  # a target that needs more than 16 times the least run is better
 _MAX_RESTARTS = 3  # for modes that turn up late; any after that are left to the swaps
 
 
-def run_ladders(runner: Runner, position: np.ndarray, num_draws: int) -> tuple[Run, Findings]:
-    """After Ctrl-C the run has fewer draws than were asked for."""
+class Outcome(NamedTuple):
+    run: Run  # after Ctrl-C it may have fewer draws than were asked for
+    findings: Findings | None  # None if it stopped before they were made
+    stop: BaseException | None = None  # what ended it early
+
+
+def run_ladders(runner: Runner, position: np.ndarray, num_draws: int) -> Outcome:
+    """Once there are draws, nothing that is raised loses them."""
     ladders, atlas = tuning.begin(runner, position)
-    run = Run(runner, tuning.finish(runner, ladders, atlas), atlas, num_draws)
-    longest, restarts = run.stride << _DOUBLINGS, 0
+    runs = [Run(runner, tuning.finish(runner, ladders, atlas), atlas, num_draws)]
+    longest, restarts = runs[0].stride << _DOUBLINGS, 0
     try:
         while True:
-            run.fill()
-            findings, draws = Findings.of(run), Slots.of(rows := run.draws)
+            (run := runs[-1]).fill()
+            del runs[:-1]
+            findings, draws = Findings.of(run, runner.model), Slots.of(rows := run.draws)
             found = diagnostics.diagnose_with_logdensity(draws.position, draws.at(1.0)[0], LADDERS)
             if findings.is_enough(found, LADDERS * num_draws):
-                return run, findings
+                return Outcome(run, findings)
             if restarts < _MAX_RESTARTS and atlas.explore(np.concatenate(rows)):
-                run = Run(runner, tuning.finish(runner, run.ladders, atlas), atlas, num_draws)
+                runs += [Run(runner, tuning.finish(runner, run.ladders, atlas), atlas, num_draws)]
                 restarts += 1
             elif run.stride < longest:
                 run.stride *= 2
             else:
-                return run, findings
-    except KeyboardInterrupt:
-        if run.length < diagnostics.MIN_DRAWS * run.stride:
-            raise
-        return run, Findings.of(run)
+                return Outcome(run, findings)
+    except (KeyboardInterrupt, Exception) as stop:
+        for run in reversed(runs):
+            if run.length >= min(diagnostics.MIN_DRAWS, num_draws) * run.stride:
+                return Outcome(run, None, stop)
+        raise
 
 
-def record_of(runner: Runner, run: Run, findings: Findings) -> Record:
+def record_of(runner: Runner, run: Run, findings: Findings | None) -> Record:
     """The posterior's rung of each ladder is a chain."""
     model, slots, scans, steps = runner.model, Slots.of(run.draws), run.scans, run.ladders.steps
     dtype, count = model.template.dtype, slots.prior.shape[1]
@@ -57,6 +67,7 @@ def record_of(runner: Runner, run: Run, findings: Findings) -> Record:
         (by_draw(scans.acceptance) / (steps * run.stride)).astype(np.float32),
         *(by_draw(x).astype(np.int32) for x in (scans.divergent, scans.outside, scans.gradients)),
     )
+    evidence = findings.reported if findings else (np.nan, np.inf)
     last, rest = draws.position[:, -1], np.zeros(LADDERS, dtype)
     evaluated = draws.logdensity[:, -1], gradient[:, -1].astype(dtype)
     return Record(
@@ -73,7 +84,7 @@ def record_of(runner: Runner, run: Run, findings: Findings) -> Record:
         sampling_gradients=runner.gradients - run.warmup_gradients,
         state=MetropolisState._make([last, 0 * last, rest, *evaluated, rest.astype(bool)]),
         draws=draws,
-        tempering=Tempering(*findings.reported, int(findings.round_trips.sum())),
+        tempering=Tempering(*evidence, int(scans.has_arrived.sum())),
     )
 
 

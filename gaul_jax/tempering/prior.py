@@ -3,7 +3,7 @@
 import numpy as np
 
 from gaul_jax.sampling import diagnostics
-from gaul_jax.tempering import settling
+from gaul_jax.tempering import rounding, settling
 from gaul_jax.tempering.program import Slots
 from gaul_jax.tempering.runner import Rungs, Runner
 from gaul_jax.tempering.settling import Settled
@@ -28,6 +28,18 @@ def check_proper(runner: Runner, rows: np.ndarray) -> None:
             "without bound when the likelihood is left out. Tempering starts from the prior, and "
             "the evidence is a mean over it, so give every parameter a proper one."
         )
+
+
+def keeps_sampler(runner: Runner, settled: Settled) -> bool:
+    """It is not to blame for a mismatch if its draws go where the prior cannot be computed."""
+    model = runner.model
+    if not model.draw_prior or not (evidence := mismatch(runner, settled)):
+        return bool(model.draw_prior)
+    if model.is_draw_optional or rounding.reaches_limit(
+        model, model.draw_prior(runner.rng, _DRAWS)
+    ):
+        return False
+    raise ValueError(f"draw_prior does not draw from logprior_fn: {evidence}")
 
 
 def mismatch(runner: Runner, settled: Settled) -> str | None:

@@ -182,7 +182,7 @@ class Runner:
         """`function(ladder, its input)` for all the ladders at once."""
 
         def call(index: int) -> Any:
-            with arrays.on_host():
+            with arrays.on_host(), jax.enable_x64(self._is_wide):  # threads do not inherit it
                 return function(self.ladders[index], inputs[index])
 
         if self._is_serial:

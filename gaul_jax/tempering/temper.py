@@ -14,6 +14,7 @@ from gaul_jax.core.noise import host_seeds
 from gaul_jax.core.progress import is_interactive, progress_bar
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
 from gaul_jax.sampling import drawing, limits
+from gaul_jax.sampling.record import Record
 from gaul_jax.sampling.result import Result
 from gaul_jax.sampling.sample import own_settings
 from gaul_jax.sampling.template import Template
@@ -39,7 +40,7 @@ def temper(
     This is non-reversible parallel tempering (Syed, Bouchard-Côté, Deligiannidis and Doucet 2022)
     over `gaul_metropolis`. Each of four ladders has rungs that sample prior × likelihood^β, and
     gives one chain. The run sets the rungs, their steps and metrics, and its own length. Each
-    problem is issued as a `SamplingWarning`. Ctrl-C while drawing returns the finished draws.
+    problem is issued as a `SamplingWarning`. Ctrl-C returns any finished draws.
 
     Args:
         rng_key: A JAX key.
@@ -115,9 +116,30 @@ def fit(
         traced = model.trace(logprior_fn, loglikelihood_fn, draw_prior, template, args)
         runner = Runner(traced._replace(is_draw_optional=adapter is not None), seeds, mesh, bar)
         with arrays.on_host():
-            run, findings = driver.run_ladders(runner, position, num_draws)
-            record = driver.record_of(runner, run, findings)
-        result = drawing.result_of(record := complete(record), num_draws, None, adapter)
-    is_interrupted = record.num_draws < num_draws  # which is said first
-    result.warnings[is_interrupted:is_interrupted] = verdict.judge(run, findings, record)
+            outcome = driver.run_ladders(runner, position, num_draws)
+        try:
+            return _result(runner, outcome, complete, adapter)
+        except (KeyboardInterrupt, Exception) as stop:  # the draws come back all the same
+            return _result(runner, outcome._replace(stop=stop), complete, adapter, is_judged=False)
+
+
+def _result(
+    runner: Runner,
+    outcome: driver.Outcome,
+    complete: Callable[[Record], Record],
+    adapter: Adapter | None,
+    *,
+    is_judged: bool = True,
+) -> Result:
+    run, findings, stop = outcome
+    with arrays.on_host():
+        if is_judged and findings is None:
+            findings = verdict.Findings.of(run, runner.model)
+        record = driver.record_of(runner, run, findings)
+    result = drawing.result_of(record := complete(record), run.num_draws, None, adapter, is_judged)
+    is_short = record.num_draws < run.num_draws  # which `result_of` says first
+    notes = verdict.judge(run, findings, record) if findings and is_judged else []
+    if stop and not (is_judged and is_short and isinstance(stop, KeyboardInterrupt)):
+        notes.insert(0, verdict.unfinished(stop, record))
+    result.warnings[is_short:is_short] = notes
     return result

@@ -17,9 +17,7 @@ _FILLING = 3  # scans for each rung, in which the shares of new modes spread dow
 def begin(runner: Runner, position: np.ndarray) -> tuple[Ladders, Atlas]:
     row = _finite_start(runner, position)
     hot = prior.settle(runner, row)
-    if runner.model.draw_prior and (evidence := prior.mismatch(runner, hot)):
-        if not runner.model.is_draw_optional:
-            raise ValueError(f"draw_prior does not draw from logprior_fn: {evidence}")
+    if not prior.keeps_sampler(runner, hot):
         runner.model = runner.model._replace(draw_prior=None)
     if runner.model.draw_prior:
         hot = hot._replace(rows=runner.evaluate(runner.model.draw_prior(runner.rng, 2 * BLOCK)))

@@ -11,6 +11,8 @@ from gaul_jax.sampling.record import Record
 from gaul_jax.tempering import evidence
 from gaul_jax.tempering.drawing import Run
 from gaul_jax.tempering.evidence import Estimate
+from gaul_jax.tempering.model import Model
+from gaul_jax.tempering.rounding import Rounding
 from gaul_jax.tempering.scouting import WEIGHTY
 
 # Each pair is what a run aims for, and what it warns beyond.
@@ -30,20 +32,20 @@ class Findings(NamedTuple):
     shares: np.ndarray  # (ladder, mode)
     share_errors: np.ndarray  # (mode,)
     hits: np.ndarray  # (ladder, mode): scouts and round trips that ended there, with no jump
+    rounding: Rounding = Rounding()
 
     @classmethod
-    def of(cls, run: Run) -> "Findings":
+    def of(cls, run: Run, model: Model) -> "Findings":
         scans, beta = run.scans, run.ladders.rungs.beta[:-1]
         is_in = (scans.mode == np.arange(len(run.modes))[:, None, None]).astype(np.float32)
-        # No number of draws averages away the rounding of the log-likelihood's constant terms.
-        rounding = float(np.spacing(np.abs(scans.likelihood[:, :, -1]).max()))
         estimates = (
             evidence.from_prior(beta, np.moveaxis(scans.likelihood, 2, 0)),
             evidence.from_reference(scans.at_reference, scans.at_posterior),
         )
-        by_ladder, by_reference = (
-            Estimate(x, math.hypot(error, rounding)) for x, error in estimates
-        )
+        (first, first_error), (second, second_error) = estimates
+        lacks_mass = first - second > _GAP_ERRORS * np.hypot(first_error, second_error)
+        rounding = Rounding.of(model, run, lacks_mass)
+        by_ladder, by_reference = (Estimate(x - rounding.bias, error) for x, error in estimates)
         return cls(
             by_ladder,
             by_reference,
@@ -51,23 +53,30 @@ class Findings(NamedTuple):
             is_in.mean(axis=2).T,
             evidence.error_of_mean(is_in),
             run.hits + np.sum(is_in * scans.has_arrived, axis=2).T,
+            rounding,
         )
 
     @property
     def is_inconsistent(self) -> bool:
         (first, first_error), (second, second_error) = self.by_ladder, self.by_reference
-        return abs(first - second) > _GAP + _GAP_ERRORS * np.hypot(first_error, second_error)
+        # A ladder that starts from a part of the prior comes out too high, and that is no fault.
+        gap = second - first if self.rounding.cuts_prior else abs(second - first)
+        return gap > _GAP + _GAP_ERRORS * np.hypot(first_error, second_error)
 
     @property
     def log_evidence(self) -> Estimate:
-        best = min(self.by_ladder, self.by_reference, key=lambda estimate: estimate.error)
-        return self.by_ladder if self.is_inconsistent else best
+        if self.is_inconsistent:
+            return self.by_ladder
+        if self.rounding.cuts_prior:
+            return self.by_reference
+        return min(self.by_ladder, self.by_reference, key=lambda estimate: estimate.error)
 
     @property
     def reported(self) -> Estimate:
-        """With room in its error for a mode that nothing has reached."""
+        """With room in its error for rounding, and for a mode that nothing has reached."""
         value, error = self.log_evidence
-        return Estimate(value, error + _UNSEEN / (float(self.hits.sum()) + _UNSEEN))
+        unseen = _UNSEEN / (float(self.hits.sum()) + _UNSEEN)
+        return Estimate(value, math.hypot(error, self.rounding.error) + unseen)
 
     def is_enough(self, found: Diagnostics, draws: int) -> bool:
         return bool(
@@ -84,7 +93,16 @@ def judge(run: Run, findings: Findings, record: Record) -> list[str]:
         *_unsettled_shares(run, findings, record),
         *_few_round_trips(findings),
         *_doubtful_evidence(findings, record),
+        *_rounded(findings.rounding, record),
     ]
+
+
+def unfinished(stop: BaseException, record: Record) -> str:
+    cause = "" if isinstance(stop, KeyboardInterrupt) else f" by {stop!r}"
+    return (
+        f"The run was interrupted{cause} before it was fully judged. The draws are kept, but it "
+        f"may be too short or lack a mode: check {record.advice.summary}."
+    )
 
 
 def _mode(run: Run, index: int, record: Record) -> str:
@@ -147,4 +165,18 @@ def _doubtful_evidence(findings: Findings, record: Record) -> Iterator[str]:
         yield (
             f"The log evidence has an error of {findings.log_evidence.error:.2g}, which may itself "
             "be too low. Take more draws, narrow the prior, or reparameterise the model."
+        )
+
+
+def _rounded(rounding: Rounding, record: Record) -> Iterator[str]:
+    if rounding.cuts_posterior:
+        yield (
+            "The posterior reaches values at which the prior underflows, overflows or is lost to "
+            "rounding, so a part of it may be missing from the draws and the evidence. Narrow the "
+            "prior, or write it on the log scale."
+        )
+    if rounding.error > _EVIDENCE_ERROR[1]:
+        yield (
+            f"Rounding leaves an error of {rounding.error:.2g} in the log evidence, since the "
+            f"model adds up large terms. More draws will not help. {record.advice.precision}."
         )

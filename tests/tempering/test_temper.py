@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import gaul_jax as gj
 from gaul_jax.core import cores
-from gaul_jax.tempering import drawing, runner
+from gaul_jax.tempering import drawing, runner, verdict
 
 pytestmark = pytest.mark.optimised
 
@@ -172,6 +172,28 @@ def test_ctrl_c_keeps_the_finished_draws(result, monkeypatch):
     assert "interrupted" in partial.warnings[0]
     assert "resume" not in " ".join(partial.warnings)
     np.testing.assert_array_equal(partial.draws["a"], result.draws["a"][:, :count])
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "kind"),
+    [
+        (verdict.Findings, "of", KeyboardInterrupt),
+        (verdict, "judge", KeyboardInterrupt),
+        pytest.param(verdict.Findings, "of", MemoryError, marks=pytest.mark.slow),
+    ],
+)
+def test_nothing_after_the_last_draw_loses_the_draws(result, monkeypatch, owner, name, kind):
+    def fail(*_):
+        raise kind
+
+    monkeypatch.setattr(owner, name, fail)
+    kept = temper()
+    (message,) = kept.warnings
+    assert "before it was fully judged" in message
+    assert kept.draws["b"].shape == result.draws["b"].shape
+    if name == "judge":
+        np.testing.assert_array_equal(kept.draws["b"], result.draws["b"])
+        assert kept.log_evidence == result.log_evidence
 
 
 def test_it_is_saved_summarised_and_exported(result, tmp_path):
