@@ -201,7 +201,7 @@ class _FixedKey(Messenger):
             msg["value"] = jax.random.key(0)
 
 
-def _values_fn(model: Model, survey: _Survey) -> Callable[[Named], Named]:
+def _values_fn(model: Model, survey: _Survey) -> Callable[..., Named]:
     """A deterministic site that depends on an enumerated one has no value, and is left out."""
 
     def values(position: Named, discrete: Named) -> Named:
@@ -218,7 +218,12 @@ def _values_fn(model: Model, survey: _Survey) -> Callable[[Named], Named]:
     unknown = [name for name, inputs in sources.items() if "discrete" in inputs]
     if bounded := [name for name in unknown if name in survey.latent]:
         raise ValueError(f"the support of {', '.join(bounded)} depends on a discrete latent site")
-    return lambda z: {name: x for name, x in values(z, stand_ins).items() if name not in unknown}
+
+    def known(position: Named, constrained: Named | None = None) -> Named:
+        found = values(position, stand_ins | (constrained or {}))
+        return {name: x for name, x in found.items() if name not in unknown}
+
+    return known
 
 
 def _zeros(types: Named) -> Named:

@@ -45,13 +45,16 @@ class Helpers(NamedTuple):
             if values[helper].shape == values[name].shape
         }
 
-    def unread_logdensity(self, values_fn: Callable[[Named], Named], position: Named) -> jax.Array:
+    def unread_logdensity(self, values_fn: Callable[..., Named], position: Named) -> jax.Array:
         """A unit normal for each entry that `obs_mask` passes over. It changes no other's law."""
         total = jnp.zeros(())
         for name, rank in self.masked.items():
             z = position[helper := f"{name}_unobserved"]
-            marked = values_fn(position | {helper: jnp.full(z.shape, jnp.nan, z.dtype)})
-            batch = marked[helper].shape[: marked[helper].ndim - rank]
+            shape = values_fn(position)[helper].shape
+            others = {site: x for site, x in position.items() if site != helper}
+            # On the constrained scale, since a transform that clips may lose a NaN.
+            marked = values_fn(others, {helper: jnp.full(shape, jnp.nan, z.dtype)})
+            batch = shape[: len(shape) - rank]
             is_read = jnp.isnan(marked[name]).any(axis=range(-rank, 0))
             is_read = is_read.any(axis=range(is_read.ndim - len(batch)))
             is_read = is_read.any([i for i, n in enumerate(batch) if n == 1], keepdims=True)
