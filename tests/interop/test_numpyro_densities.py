@@ -114,6 +114,9 @@ def test_the_log_density_is_numpyro_s_inside_and_outside_the_support(x64, model)
         return adapted.logdensity_fn(unravel(x)), own_density(model, unravel(x))
 
     ours, theirs = jax.jit(jax.vmap(both))(points)
+    if model is missing_data:  # the entries that are never read get a unit normal
+        unread = jax.vmap(unravel)(points)["y_unobserved"][:, Y > 0.5]
+        theirs += jax.scipy.stats.norm.logpdf(unread).sum(axis=1)
     is_inside = np.isfinite(theirs)
     assert is_inside.sum() >= 5
     assert ((~is_inside).sum() >= 5) == (model in BOUNDED)
