@@ -48,7 +48,10 @@ def _guessed(seen: Review) -> Any:
     """For a new metric, to which the steered step does not apply. One too long is cut quickly."""
     if not seen.ensemble.metropolis:
         return _SAFE_UNADJUSTED_STEP
-    return xp.fmin(_SAFE_STEP * seen.residual ** (-1 / 6), _LONGEST) / xp.maximum(seen.curvature, 1) ** 0.5
+    return (
+        xp.fmin(_SAFE_STEP * seen.residual ** (-1 / 6), _LONGEST)
+        / xp.maximum(seen.curvature, 1) ** 0.5
+    )
 
 
 def search(plan: Plan, seen: Review) -> Plan:
@@ -71,5 +74,7 @@ def heat(plan: Plan, _: Review) -> Plan:
 
 
 def pool(plan: Plan, seen: Review) -> Plan:
-    longest = xp.minimum(_MAX_STEP, _LONGEST / xp.sqrt(plan.settings.curvature * seen.ensemble.metropolis))
+    longest = xp.minimum(
+        _MAX_STEP, _LONGEST / xp.sqrt(plan.settings.curvature * seen.ensemble.metropolis)
+    )
     return plan.with_settings(**_split(xp.clip(_pooled(seen), _MIN_STEP, longest), _ANGLE))

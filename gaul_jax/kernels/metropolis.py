@@ -7,7 +7,13 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 
-from gaul_jax.core.checks import check_count, check_non_negative, check_positive, check_range, concrete
+from gaul_jax.core.checks import (
+    check_count,
+    check_non_negative,
+    check_positive,
+    check_range,
+    concrete,
+)
 from gaul_jax.core.metric import as_metric
 from gaul_jax.core.positions import as_floats, evaluate, flatten, unflatten, working_dtype
 from gaul_jax.core.types import Key, LogDensityFn, PyTree, Scalar

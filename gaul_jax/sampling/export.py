@@ -48,6 +48,7 @@ def to_arviz(
     data = labelled(groups, statistics(record), coords, dims, arviz)
     for name in ("posterior", "sample_stats"):
         data[name].attrs.update(inference_library="gaul_jax", tuning_steps=record.warmup_steps)
+        data[name].attrs.update(moved_chains=len(record.moved_chains))
         data[name].attrs.update(record.tempering._asdict() if record.tempering else {})
     return data
 

@@ -25,6 +25,15 @@ def _estimates(x: diagnostics.Series) -> tuple[np.ndarray, ...]:
     return flat.mean(axis=1), sd, *np.quantile(flat, [0.05, 0.5, 0.95], axis=1), mcse
 
 
+def _moved(record: Record) -> str:
+    if not record.moved_chains:
+        return ""
+    return (
+        f"Warm-up moved {len(record.moved_chains):,} of {record.num_chains:,} chains out of modes "
+        "whose mass it found to be negligible."
+    )
+
+
 def _learned(record: Record) -> str:
     mapping, position = record.settings.noncentring, record.draws.position
     if not isinstance(mapping, Coordinates) or record.num_draws == 0:
@@ -57,6 +66,10 @@ class Summary(Mapping[str, dict[str, float]]):
     `ess_tail` and `r_hat`; and `nested_r_hat` with 64 chains or more. `pandas.DataFrame.from_dict(
     dict(summary), orient="index")` makes a data frame of it. Where coordinates were learned, a last
     line says which parameters scale which.
+
+    `ess_tail` is the lesser ESS of the 5% and 95% quantiles. An entry of a model that is constant
+    up to rounding, such as the diagonal of a correlation matrix, prints as a constant. Its `sd`
+    and `mcse` are 0, and its diagnostics are NaN.
     """
 
     def __init__(self, record: Record, found: diagnostics.Diagnostics) -> None:
@@ -71,7 +84,16 @@ class Summary(Mapping[str, dict[str, float]]):
         self._columns.update(ess_bulk=found.ess_bulk, ess_tail=found.ess_tail, r_hat=found.r_hat)
         if record.superchains < record.num_chains:
             self._columns["nested_r_hat"] = found.nested_r_hat
-        self._learned = _learned(record)
+        self._is_constant = np.zeros(template.dim, bool)
+        if record.variables and record.num_draws >= diagnostics.MIN_DRAWS:
+            self._is_constant = record.variables.are_constant(record.template)
+        value = columns[0, 0] if self._is_constant.any() else np.nan
+        fixed = dict.fromkeys(("mean", "q5", "q50", "q95"), value) | {"sd": 0, "mcse": 0}
+        for key, column in self._columns.items():
+            self._columns[key] = np.where(
+                self._is_constant, fixed.get(key, np.nan), column[: template.dim]
+            )
+        self._remarks = [_moved(record), _learned(record)]
         self._rows = {name: index for index, name in enumerate(template.names())}
 
     def __getitem__(self, name: str) -> dict[str, float]:
@@ -96,21 +118,26 @@ class Summary(Mapping[str, dict[str, float]]):
             digits = 3 + int(np.log10(ratio)) if 1 < ratio < np.inf else 3
             return f"{row[key]:#.{digits}g}".rstrip(".")
 
-        rows = ((name, self[name]) for name in list(self._rows)[:max_rows])
-        body = [[name, *(cell(key, row) for key in row)] for name, row in rows]
+        def cells(name: str) -> list[str]:
+            row = self[name]
+            if self._is_constant[self._rows[name]]:
+                return [f"{row['mean']:.5g}", "constant", *[""] * (len(row) - 2)]
+            return [cell(key, row) for key in row]
+
+        body = [[name, *cells(name)] for name in list(self._rows)[:max_rows]]
         return [["", *self._columns], *body]
 
     def _notes(self, shown: int) -> list[str]:
         more = len(self) - shown
         omitted = f"… and {more:,} more; summary.table() has them all." if more else ""
-        return [note for note in (omitted, self._learned) if note]
+        return [note for note in (omitted, *self._remarks) if note]
 
     def table(self, max_rows: int | None = None) -> str:
         """The table as text: every row, or the first `max_rows`."""
         cells = self._cells(max_rows)
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
             for name, *rest in cells
         ]
         return "\n".join([*lines, *self._notes(len(cells) - 1)])
