@@ -12,7 +12,7 @@ import scipy.linalg  # noqa: F401 (loads the BLAS that JAX calls, so that it can
 import threadpoolctl
 
 _THREADS_PER_CORE = 2  # so that the system evens out tasks of unequal length
-_lock, _holders = threading.Lock(), contextlib.ExitStack()
+_lock, _last_to_leave = threading.Lock(), contextlib.ExitStack()
 _users = 0
 
 
@@ -37,24 +37,50 @@ def map_threads(
 
 
 @functools.cache
-def _libraries() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController()
+def _libraries() -> list[threadpoolctl.LibController]:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_threads(library: threadpoolctl.LibController, threads: int) -> None:
+    """From any thread. threadpoolctl 3.8 ignores all but the first that sets OpenBLAS's limit."""
+    release = getattr(library, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    library.set_num_threads(threads)
+    release(force=True)
+
+
+@functools.cache
+def _is_shared(library: threadpoolctl.LibController) -> bool:
+    """Whether the limit of one that this thread has set holds in others. Under OpenMP it does not."""
+    seen = []
+    other = threading.Thread(target=lambda: seen.append(library.get_num_threads()))
+    other.start()
+    other.join()
+    return seen == [1]
 
 
 @contextlib.contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """BLAS rounds by its number of threads, and they spin while they wait for a busy core.
 
-    The limit is on the whole process, so the last of several callers lifts it.
+    A limit on the whole process is lifted by the last of several callers; a thread lifts its own.
     """
     global _users
-    with _lock:
-        _users += 1
-        _holders.enter_context(_libraries().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
+    with contextlib.ExitStack() as own:
         with _lock:
-            _users -= 1
-            if _users == 0:
-                _holders.close()
+            _users += 1
+            own.callback(_leave)
+            for library in _libraries():
+                if (before := library.get_num_threads()) not in (1, None):
+                    _set_threads(library, 1)
+                    lifter = _last_to_leave if _is_shared(library) else own
+                    lifter.callback(_set_threads, library, before)
+        yield
+
+
+def _leave() -> None:
+    global _users
+    with _lock:
+        _users -= 1
+        if _users == 0:
+            _last_to_leave.close()
