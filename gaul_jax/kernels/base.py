@@ -1,6 +1,7 @@
 """What the kernels share: BlackJAX's shape, around a move that takes its noise as an argument."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec, Protocol, TypeAlias, cast
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from gaul_jax.core import positions
 from gaul_jax.core.arrays import select
@@ -72,6 +74,31 @@ def ensure_momentum(draw_momentum: Callable[[Key, Any], Any], seed: Seed, state:
     # These are the same in both, and must keep their derivatives.
     kept = ("position", "logdensity", "logdensity_grad")
     return fresh._replace(**{name: getattr(state, name) for name in kept if name in state._fields})
+
+
+@jax.custom_jvp
+def _undifferentiated(state: PyTree) -> PyTree:
+    return state
+
+
+@functools.partial(_undifferentiated.defjvp, symbolic_zeros=True)
+def _refuse(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents)):
+        return primals[0], tangents[0]
+    raise TypeError(
+        "gaul_metropolis cannot be differentiated: the derivative would miss the accept/reject "
+        "decision. Use gaul_jax.gaul, which has none, or put jax.lax.stop_gradient on the inputs."
+    )
+
+
+def without_derivative(move: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[Any, Any]]:
+    """For a move with a Metropolis test, which `jax.grad` would pass through as if it had none."""
+
+    def guarded(*inputs: Any) -> tuple[Any, Any]:
+        state, info = move(*inputs)
+        return _undifferentiated(state), info
+
+    return guarded
 
 
 def normal_like(rng_key: Key, position: PyTree) -> PyTree:

@@ -201,5 +201,5 @@ def gaul_metropolis(
         )
         return new_state, info
 
-    step = base.Step(straightening.from_x(move, noncentring), draw_momentum, extra=1)
-    return base.as_algorithm(init, logdensity_fn, step)
+    in_x = base.without_derivative(straightening.from_x(move, noncentring))
+    return base.as_algorithm(init, logdensity_fn, base.Step(in_x, draw_momentum, extra=1))

@@ -74,6 +74,22 @@ def test_grad_matches_finite_differences(x64, name):
     chex.assert_tree_all_finite(value_and_grad(theta * [1, 0, 1, 1, 1, 1]))
 
 
+@pytest.mark.parametrize("retries", [0, 2])
+def test_the_metropolis_step_refuses_a_derivative(retries):
+    def one_step(shift):
+        algorithm = build("gaul_metropolis", lambda x: quartic(x - shift), retries=retries)
+        return algorithm.step(jax.random.key(0), algorithm.init(START))[0].position.sum()
+
+    def many(h):
+        algorithm = build("gaul_metropolis", quartic, h, retries=retries)
+        return gj.run(jax.random.key(0), algorithm, np.zeros((2, 3)), 3)[0].position.sum()
+
+    for derivative in jax.grad(one_step), jax.jacfwd(jax.jit(one_step)), jax.grad(many):
+        with pytest.raises(TypeError, match=r"Use gaul_jax\.gaul,"):
+            jax.eval_shape(derivative, 0.3)
+    jax.eval_shape(jax.grad(lambda h: h * many(jax.lax.stop_gradient(h))), 0.3)
+
+
 @each_kernel
 def test_a_step_takes_one_gradient(name):
     calls = []
