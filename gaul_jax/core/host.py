@@ -54,12 +54,26 @@ def _packed(tree: PyTree) -> tuple[list[Array], Callable[..., PyTree]]:
     return list(map(_to_words, vectors)), unpack
 
 
+def check_cpu() -> None:
+    """JAX hands a callback its inputs on a CPU device, and would fail without one in mid-run."""
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        wanted = f"{jax.config.jax_platforms or jax.default_backend()},cpu"
+        raise RuntimeError(
+            "this sampler calls back into Python, for which JAX needs a CPU device too. Before any "
+            f'other use of JAX, call jax.config.update("jax_platforms", "{wanted}") in place of '
+            f"numpyro.set_platform, or set JAX_PLATFORMS={wanted}."
+        ) from None
+
+
 def call(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTree:
     """`function(*args)` on NumPy arrays. Its result gets the shapes and dtypes of `like`.
 
     64-bit numbers cross as pairs of words, since `jax.enable_x64` may not hold in the thread
     that calls back, and JAX would then round them.
     """
+    check_cpu()
     vectors, unpack = _packed(args)
     types, wanted = jax.tree.flatten(jax.eval_shape(lambda tree: tree, like))
 

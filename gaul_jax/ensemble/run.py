@@ -13,7 +13,7 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from gaul_jax.core import positions, tracing
+from gaul_jax.core import host, positions, tracing
 from gaul_jax.core.checks import check_count
 from gaul_jax.core.noise import Seed, draw_seeds, particle_keys
 from gaul_jax.core.progress import CallbackBar
@@ -195,6 +195,7 @@ def _reporter(
     layout: loops.Layout, num_steps: int, mesh: Mesh | None
 ) -> Callable[[Array, Array], None]:
     """Tell one bar, now and then, of the steps that this process's blocks have taken."""
+    host.check_cpu()
     blocks = layout.blocks * (1 if mesh is None else mesh.size // jax.process_count())
     period = min(math.ceil(num_steps * blocks / _REPORTS), num_steps)
     bar = _bar(blocks * math.ceil(num_steps / period))
