@@ -1,19 +1,63 @@
 """Gradient-adjusted underdamped Langevin (GAUL) sampling in JAX."""
 
-from gaul_jax import measures, optim, targets, theory
-from gaul_jax.adaptation.algorithm import warmup
-from gaul_jax.ensemble.run import run
-from gaul_jax.kernels.euler import gaul_euler
-from gaul_jax.kernels.metropolis import gaul_metropolis
-from gaul_jax.kernels.minibatch import sggaul
-from gaul_jax.kernels.overdamped import ula
-from gaul_jax.kernels.splitting import gaul
-from gaul_jax.sampling.pure import sample_pure
-from gaul_jax.sampling.result import Result, load
-from gaul_jax.sampling.sample import resume, sample
-from gaul_jax.sampling.summary import Summary
-from gaul_jax.sampling.verdict import SamplingWarning
-from gaul_jax.tempering.temper import temper
+import importlib
+from typing import TYPE_CHECKING
+
+import jax
+
+from gaul_jax import measures, targets, theory
+from gaul_jax.core import forks
+
+# These need BlackJAX, whose import starts JAX's back end. After that a process cannot fork or
+# choose its devices, so each is imported at its first use.
+_MODULES = {
+    "Result": "sampling.result",
+    "SamplingWarning": "sampling.verdict",
+    "Summary": "sampling.summary",
+    "gaul": "kernels.splitting",
+    "gaul_euler": "kernels.euler",
+    "gaul_metropolis": "kernels.metropolis",
+    "load": "sampling.result",
+    "optim": "optim",
+    "resume": "sampling.sample",
+    "run": "ensemble.run",
+    "sample": "sampling.sample",
+    "sample_pure": "sampling.pure",
+    "sggaul": "kernels.minibatch",
+    "temper": "tempering.temper",
+    "ula": "kernels.overdamped",
+    "warmup": "adaptation.algorithm",
+}
+
+if TYPE_CHECKING:
+    from gaul_jax import optim
+    from gaul_jax.adaptation.algorithm import warmup
+    from gaul_jax.ensemble.run import run
+    from gaul_jax.kernels.euler import gaul_euler
+    from gaul_jax.kernels.metropolis import gaul_metropolis
+    from gaul_jax.kernels.minibatch import sggaul
+    from gaul_jax.kernels.overdamped import ula
+    from gaul_jax.kernels.splitting import gaul
+    from gaul_jax.sampling.pure import sample_pure
+    from gaul_jax.sampling.result import Result, load
+    from gaul_jax.sampling.sample import resume, sample
+    from gaul_jax.sampling.summary import Summary
+    from gaul_jax.sampling.verdict import SamplingWarning
+    from gaul_jax.tempering.temper import temper
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        with jax.core.eval_context():  # under `jit`, arrays made on import would be leaked tracers
+            module = importlib.import_module(f"{__name__}.{_MODULES[name]}")
+        return globals().setdefault(name, getattr(module, name, module))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_MODULES})
+
+
+forks.watch()
 
 __all__ = [
     "Result",
