@@ -11,7 +11,7 @@ from jax import Array, lax
 from gaul_jax.adaptation import start, steering, warmup, windows
 from gaul_jax.adaptation.chains import Chains, Ensemble, Window, advance, evaluate_all
 from gaul_jax.adaptation.plan import DONE, RESHAPED, Plan
-from gaul_jax.core import positions, tracing
+from gaul_jax.core import indices, positions, tracing
 from gaul_jax.core.noise import Seed
 from gaul_jax.core.types import LogDensityFn, PyTree
 from gaul_jax.ensemble import devices
@@ -31,9 +31,14 @@ class Tuning(NamedTuple):
 def trace(logdensity_fn: LogDensityFn, like: PyTree) -> tuple[tracing.Computation, list[Any]]:
     """The value and gradient at a flat position, and the arrays that they read."""
     flat = jax.ShapeDtypeStruct((positions.size(like),), positions.working_dtype(like))
-    return tracing.trace(
-        lambda x: positions.evaluate(lambda x: logdensity_fn(positions.unflatten(x, like)), x), flat
-    )
+
+    def logdensity(x: Array) -> Array:
+        return logdensity_fn(positions.unflatten(x, like))
+
+    with devices.full_precision():
+        density, data = tracing.trace(functools.partial(positions.evaluate, logdensity), flat)
+    indices.check(density, data)
+    return density, data
 
 
 @functools.lru_cache(maxsize=_KEPT)

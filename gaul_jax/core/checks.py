@@ -6,6 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from gaul_jax.core import forks
+from gaul_jax.core.types import PyTree
+
 # Step and particle numbers are 32-bit counters of the noise generator.
 MAX_COUNT = 2**31 - 1
 
@@ -59,12 +62,36 @@ def check_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUN
 
 def check_key(rng_key: Any) -> None:
     """Require one PRNG key, typed or old-style."""
+    forks.check()  # reading the key is a sampler's first use of JAX's back end
     dtype, shape = getattr(rng_key, "dtype", None), getattr(rng_key, "shape", None)
     typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
     if (typed and shape == ()) or (not typed and dtype == np.uint32 and np.ndim(rng_key) == 1):
         return
     got = f"an array of shape {shape} and dtype {dtype}" if shape else repr(rng_key)
     raise TypeError(f"rng_key must be one key, such as jax.random.key(0); got {got}")
+
+
+def check_unmasked(name: str, leaf: object) -> None:
+    if isinstance(leaf, np.ma.MaskedArray):
+        raise ValueError(
+            f"{name} is a NumPy masked array, whose mask JAX cannot keep. Use its .compressed(), "
+            "or its .filled(value) with the mask as an array of its own."
+        )
+
+
+def check_data(name: str, tree: PyTree) -> None:
+    """Require NumPy data that mean the same once JAX has converted them."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        where = name + jax.tree_util.keystr(path)
+        check_unmasked(where, leaf)
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu" and leaf.size:
+            kept = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
+            for value in int(leaf.min()), int(leaf.max()):
+                if not kept.min <= value <= kept.max:
+                    raise ValueError(
+                        f"{where} holds {value:,}, which does not fit JAX's {kept.dtype}. Call "
+                        'jax.config.update("jax_enable_x64", True), or pass it as floats.'
+                    )
 
 
 def check_positive_definite(name: str, value: Any) -> None:

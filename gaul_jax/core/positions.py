@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from gaul_jax.core import tracing
+from gaul_jax.core.checks import check_unmasked
 from gaul_jax.core.types import LogDensityFn, PyTree, Vector
 
 # Forward mode takes a pass for each coordinate, all at once: here 8 MB for each vector of a chain.
@@ -21,6 +22,7 @@ def as_floats(position: PyTree) -> PyTree:
     """Make every leaf a floating array. Floating leaves keep their dtype."""
 
     def convert(path: Any, leaf: Any) -> Array:
+        check_unmasked(f"position{jax.tree_util.keystr(path)}", leaf)
         numeric = isinstance(leaf, int | float | Array) or (
             isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OUSMm"
         )

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from gaul_jax.core import forks, masks
 from gaul_jax.core.types import PyTree
 
 _current_trace: contextvars.ContextVar[object] = contextvars.ContextVar("trace", default=None)
@@ -43,6 +44,7 @@ class Computation:
 
 def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Computation, list[Any]]:
     """What `function(*args)` computes now, and the arrays that it reads besides `args`."""
+    forks.check()
     previous = _current_trace.set(object())
     try:
         closed, shapes = jax.make_jaxpr(functools.partial(function), return_shape=True)(*args)
@@ -51,6 +53,7 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Computation, 
     # JAX reuses its conversion of a NumPy array while anything holds that, even if the array
     # changes. So we keep copies, and a jaxpr that holds no constant.
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    masks.check(function, closed)
     replay = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
     jaxpr = jax.make_jaxpr(replay)(constants, *jax.tree.leaves(args))
     parts = tuple(_parts(jaxpr))

@@ -1,5 +1,6 @@
 """Spreading particles over devices, with JAX's own sharding."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -43,6 +44,16 @@ def default_device() -> Any:
 
 def platform(mesh: Mesh | AbstractMesh | None = None) -> str:
     return (mesh.devices.flat[0] if isinstance(mesh, Mesh) else default_device()).platform
+
+
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """For tracing a model. An accelerator's products keep 10 bits by default, which biases it.
+
+    The user's own choice stands. A CPU always works in full, and is slower when asked to.
+    """
+    if jax.config.jax_default_matmul_precision is not None or platform() == "cpu":
+        return contextlib.nullcontext()
+    return jax.default_matmul_precision("highest")
 
 
 def device_count(mesh: Mesh | None) -> int:

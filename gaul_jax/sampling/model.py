@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gaul_jax.core import tracing
+from gaul_jax.core import indices, tracing
+from gaul_jax.core.checks import check_data
 from gaul_jax.core.positions import evaluate, with_gradient
 from gaul_jax.core.types import LogDensityFn, Vector
+from gaul_jax.ensemble import devices
 from gaul_jax.sampling.template import Template
 
 NOT_TRACEABLE = (
@@ -47,13 +49,12 @@ class Model(NamedTuple):
 
 
 def _is_array(leaf: Any) -> bool:
+    """An integer is none: traced, its arithmetic would overflow at 32 bits."""
+    if isinstance(leaf, np.integer):
+        return False
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufcV"
     return isinstance(leaf, jax.Array | float)
-
-
-def _is_number(leaf: Any) -> bool:
-    return _is_array(leaf) or type(leaf) is int
 
 
 def _is_float(leaf: Any) -> bool:
@@ -63,11 +64,12 @@ def _is_float(leaf: Any) -> bool:
 def trace(
     logdensity_fn: LogDensityFn, template: Template, args: Any, *, may_be_traced: bool = False
 ) -> Model:
-    """Numbers in `args` are traced. If the function needs their values, fewer and fewer are."""
+    """Arrays and floats in `args` are traced. If the function needs their values, fewer are."""
     if not callable(logdensity_fn):
         raise TypeError(f"logdensity_fn must be a function; got {type(logdensity_fn).__name__}")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as (data,); got {type(args).__name__}")
+    check_data("args", args)
     leaves, structure = jax.tree.flatten(tuple(args))
 
     def as_data(leaf: Any) -> Any:
@@ -85,16 +87,21 @@ def trace(
 
         data = [as_data(leaves[i]) for i in traced]
         x = jax.ShapeDtypeStruct((template.dim,), template.dtype)
-        computation, constants = tracing.trace(value_and_grad, data, x)
+        with devices.full_precision():
+            computation, constants = tracing.trace(value_and_grad, data, x)
         return Model(Density(computation), [*map(as_data, constants), *data], template)
 
-    rules = _is_number, _is_array, _is_float, lambda _: False
+    rules = _is_array, _is_float, lambda _: False
     choices = (tuple(i for i, leaf in enumerate(leaves) if is_data(leaf)) for is_data in rules)
     *hopeful, last = dict.fromkeys(choices)
     for traced in hopeful:
         with contextlib.suppress(TypeError, ValueError, IndexError):
-            return attempt(traced)
-    return attempt(last)
+            model = attempt(traced)
+            break
+    else:
+        model = attempt(last)
+    indices.check(model.density.value_and_grad, model.data)
+    return model
 
 
 def _as_data(leaf: Any) -> Any:

@@ -13,7 +13,7 @@ from gaul_jax.adaptation import start as starts
 from gaul_jax.adaptation.chains import Chains, Ensemble
 from gaul_jax.adaptation.plan import Plan
 from gaul_jax.coordinates import compiled, stack
-from gaul_jax.core import host, positions
+from gaul_jax.core import host, indices, positions
 from gaul_jax.core.arrays import plain_arithmetic
 from gaul_jax.core.checks import MAX_COUNT, check_count
 from gaul_jax.core.noise import draw_seeds
@@ -67,8 +67,9 @@ def sample_pure(
     """The sampler of `sample` as one pure function, for `jit`, `vmap` and `scan`.
 
     It issues no warning, so check `info.is_healthy`. Where no start has a finite log-density, as
-    with NaN in the data, the draws are NaN. Coordinates are fitted, and the draws judged, through
-    `jax.pure_callback`, so the function cannot be differentiated or exported.
+    with NaN in the data, the draws are NaN. So they are if traced data hold an index out of range.
+    Coordinates are fitted, and the draws judged, through `jax.pure_callback`, so the function
+    cannot be differentiated or exported.
 
     Args:
         rng_key: A JAX key.
@@ -99,6 +100,8 @@ def sample_pure(
         numbers = [x for x in jax.tree.leaves(initial_position) if not callable(x)]
         flatten = jax.vmap(positions.flatten) if start == "per_chain" else positions.flatten
         centres = jnp.broadcast_to(flatten(positions.as_floats(numbers)), (chains, template.dim))
+        # Traced data cannot raise an error, so a stray index leaves the chains no start.
+        centres = jnp.where(indices.any_stray(density.value_and_grad, data), jnp.nan, centres)
         program = loop.compiled(_sample, density.value_and_grad, run)
         draws, info = program(data, seeds, centres, jnp.int32(budget))
     return template.unflatten(draws), info

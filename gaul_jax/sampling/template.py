@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gaul_jax.core.checks import check_unmasked
 from gaul_jax.core.types import PyTree
 
 
@@ -117,6 +118,7 @@ def _unique(names: list[str]) -> list[str]:
 def _slot(name: str, leaf: Any) -> Any:
     if callable(leaf):
         return leaf
+    check_unmasked(f"the leaf {name} of initial_position", leaf)
     if isinstance(leaf, int | float | np.ndarray | np.generic | jax.Array):
         dtype = getattr(leaf, "dtype", type(leaf))
         if jnp.issubdtype(dtype, jnp.floating):

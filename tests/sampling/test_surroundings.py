@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,13 @@ import pytest
 import threadpoolctl
 
 import gaul_jax as gj
+from gaul_jax.adaptation import loop
 from gaul_jax.adaptation.chains import Ensemble
-from gaul_jax.core import cores
+from gaul_jax.core import cores, host
 from gaul_jax.core.metric import Metric
-from gaul_jax.sampling import programs
+from gaul_jax.ensemble import devices
+from gaul_jax.sampling import model, programs
+from gaul_jax.sampling.template import Template
 from tests.processes import run_script
 from tests.sampling.common import normal, quiet, sample_normal
 
@@ -107,13 +111,93 @@ def test_a_callback_is_never_entered_twice_at_once(monkeypatch):
     assert (result.draws.shape, clashes) == ((4, 5), [])
 
 
+def overlap(threads):
+    """What two callers see: once the first has left, and once both have."""
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        calls, seen = {pool: cores.single_threaded_blas() for pool in (first, second)}, []
+        for pool, call in calls.items():
+            pool.submit(call.__enter__).result()
+        for pool, call in calls.items():
+            pool.submit(call.__exit__, None, None, None).result()
+            seen.append([each.submit(threads).result() for each in calls])
+    return seen
+
+
 def test_blas_has_one_thread_until_the_last_caller_leaves():
     def threads():
-        return {pool["num_threads"] for pool in cores._libraries().select(user_api="blas").info()}
+        return {library.get_num_threads() for library in cores._libraries()}
 
     with threadpoolctl.threadpool_limits(2):
-        first, second = cores.single_threaded_blas(), cores.single_threaded_blas()
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
-        assert threads() == {1}
-        second.__exit__(None, None, None)
-        assert threads() == {2}
+        assert overlap(threads) == [[{1}, {1}], [{2}, {2}]]
+
+
+def test_each_thread_lifts_a_limit_that_is_its_own(monkeypatch):
+    class UnderOpenMP(threading.local):
+        threads = 4
+
+        def get_num_threads(self):
+            return self.threads
+
+        def set_num_threads(self, threads):
+            self.threads = threads
+
+    library = UnderOpenMP()
+    monkeypatch.setattr(cores, "_libraries", lambda: [library])
+    assert overlap(library.get_num_threads) == [[4, 1], [4, 4]]
+
+
+@pytest.mark.parametrize(
+    ("platform", "chosen", "word"),
+    [("gpu", None, "HIGHEST"), ("gpu", "bfloat16", "DEFAULT"), ("cpu", None, "DEFAULT")],
+)
+def test_an_accelerator_gets_the_model_in_full_precision(monkeypatch, platform, chosen, word):
+    monkeypatch.setattr(devices, "platform", lambda: platform)
+    logdensity, x = jax.jit(lambda x: normal(jnp.ones((5, 3)) @ x)), np.zeros(3, np.float32)
+    with jax.default_matmul_precision(chosen):
+        sampled = model.trace(logdensity, Template.of(x), ())
+        traced = (sampled.density.value_and_grad, sampled.data), loop.trace(logdensity, x)
+    for density, data in traced:
+        lowered = jax.jit(density.__call__).trace(data, x).lower(lowering_platforms=("cuda",))
+        products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
+        assert len(products) >= 2  # for the value, and for the gradient
+        assert all(word in line for line in products)
+
+
+def test_without_a_cpu_device_the_error_says_what_to_set(monkeypatch):
+    def local_devices(backend=None, found=jax.local_devices):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return found()
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    with pytest.raises(RuntimeError, match=r"JAX_PLATFORMS=\w+,cpu"):
+        host.call(np.sin, 0.0, 0.0)
+    with pytest.raises(RuntimeError, match="JAX_PLATFORMS"):
+        gj.run(jax.random.key(0), gj.ula(normal, 0.1), np.zeros((2, 3)), 2, progress=True)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs to fork")
+def test_forked_workers_sample_or_are_told_to_spawn():
+    script = """
+        import multiprocessing, jax, gaul_jax as gj
+
+        def fit(key):
+            try:
+                key = jax.random.key(key) if isinstance(key, int) else key
+                return gj.sample(key, lambda x: -((x - 3) ** 2) / 2, 0.0).draws.mean()
+            except RuntimeError as error:
+                return str(error)
+
+        def forked(key):
+            with multiprocessing.get_context("fork").Pool(1) as pool:
+                return pool.apply_async(fit, (key,)).get(60)
+
+        result = [forked(0)]
+        with jax.checking_leaks():  # the first use, which imports BlackJAX
+            jax.jit(lambda x: gj.ula(lambda x: -x * x, 0.1).init(x))(0.0)
+        result += [forked(0), forked(jax.random.key(0)), forked(0)]
+    """
+    ((mean, *errors),) = run_script(script)
+    assert abs(mean - 3) < 0.1
+    assert all("spawn" in error for error in errors)
