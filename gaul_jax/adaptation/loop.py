@@ -43,17 +43,12 @@ def trace(logdensity_fn: LogDensityFn, like: PyTree) -> tuple[tracing.Computatio
 
 @functools.lru_cache(maxsize=_KEPT)
 def compiled(function: Callable[..., Any], density: tracing.Computation, *static: Any) -> Any:
-    """`function(logdensity_fn, *static, *inputs)`, as a function of (data, *inputs).
-
-    On a CPU, `vmap` runs its members in turn. In step, each would pay for the retries, windows and
-    layers of whichever needs most, and every record would be copied at every step.
-    """
+    """`function(logdensity_fn, *static, *inputs)`, as a function of (data, *inputs)."""
 
     def bound(data: list[Any], *inputs: Any) -> Any:
         return function(positions.with_gradient(functools.partial(density, data)), *static, *inputs)
 
-    program = jax.jit(bound)
-    return jax.custom_batching.sequential_vmap(program) if devices.platform() == "cpu" else program
+    return devices.member_by_member(jax.jit(bound))
 
 
 def _ids(ensemble: Ensemble) -> Array:

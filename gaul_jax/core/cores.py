@@ -51,7 +51,7 @@ def _set_threads(library: threadpoolctl.LibController, threads: int) -> None:
 
 @functools.cache
 def _is_shared(library: threadpoolctl.LibController) -> bool:
-    """Whether the limit of one that this thread has set holds in others. Under OpenMP it does not."""
+    """Whether this thread's limit of one holds in the others. Under OpenMP it does not."""
     seen = []
     other = threading.Thread(target=lambda: seen.append(library.get_num_threads()))
     other.start()

@@ -4,6 +4,7 @@ The code never calls JAX: a program that waits for another can leave it no threa
 """
 
 import concurrent.futures
+import functools
 import itertools
 import math
 import queue
@@ -15,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.buffer_callback import buffer_callback
 
 from gaul_jax.core import arrays, cores
 from gaul_jax.core.types import PyTree
@@ -67,6 +69,25 @@ def check_cpu() -> None:
         ) from None
 
 
+def _call_back(
+    function: Callable[..., list[np.ndarray]], shapes: PyTree, vectors: list[Array]
+) -> list[Array]:
+    """`pure_callback`; but CPU devices in `shard_map` lend their buffers, with no copy.
+
+    A copy needs a thread of the pool that the devices run on, and they may have taken them all.
+    """
+
+    def in_place(context: object, outputs: PyTree, *inputs: Any) -> None:
+        for output, found in zip(outputs, function(*map(np.asarray, inputs)), strict=True):
+            np.asarray(output)[...] = found
+
+    copying = functools.partial(jax.pure_callback, function, shapes, vmap_method="sequential")
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return copying(*vectors)
+    direct = buffer_callback(in_place, shapes, vmap_method="sequential")
+    return lax.platform_dependent(*vectors, cpu=direct, default=copying)
+
+
 def call(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTree:
     """`function(*args)` on NumPy arrays. Its result gets the shapes and dtypes of `like`.
 
@@ -84,7 +105,7 @@ def call(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTree
         return [x[..., None].copy().view(np.uint32) if _is_wide(x) else x for x in found]
 
     shapes = jax.eval_shape(lambda leaves: list(map(_to_words, leaves)), types)
-    words = jax.pure_callback(on_host, shapes, *vectors, vmap_method="sequential")
+    words = _call_back(on_host, shapes, vectors)
     found = [lax.bitcast_convert_type(x, each.dtype) for x, each in zip(words, types, strict=True)]
     return jax.tree.unflatten(wanted, found)
 

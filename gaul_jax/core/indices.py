@@ -42,7 +42,7 @@ def check(density: Computation, data: Sequence[ArrayLike]) -> None:
 def any_stray(density: Computation, data: Sequence[ArrayLike]) -> Array | bool:
     """For traced data: whether `check` would refuse them."""
     search = _search(density)
-    if search is None or not any(isinstance(x, jax.core.Tracer) for x in data):
+    if search is None:
         return False
     found = [(x > search.reads[n].limits).any() for n, x in search.furthest(data).items()]
     if not found:

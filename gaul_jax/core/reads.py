@@ -80,7 +80,7 @@ def is_unguarded(equation: JaxprEqn) -> bool:
     # `x[i]` and `x.at[i].get(mode="clip")` make the same slice, and `vmap` makes that a gather
     # that clips. Only the calls that led here tell them apart.
     traceback = equation.source_info.traceback
-    callers = {code.co_qualname for code in traceback.raw_frames()[0]} if traceback else set()
+    callers = [code.co_qualname for code in traceback.raw_frames()[0]] if traceback else []
     return "dynamic_slice" in callers and "_IndexUpdateRef.get" not in callers
 
 
@@ -102,7 +102,7 @@ def _only(values: Values, like: Values) -> Values:
 def _steady(turn: Callable[[Values], tuple[Values, Any]], carry: Values) -> Values:
     """The part of a loop's carry that is known at every turn."""
     known = _only(carry, jax.eval_shape(turn, carry)[0])
-    is_steady = jax.tree.structure(known) == jax.tree.structure(carry)
+    is_steady = [x is None for x in known] == [x is None for x in carry]
     return known if is_steady else _steady(turn, known)
 
 
@@ -166,7 +166,8 @@ class Watcher(NamedTuple):
 
         row = jax.tree.map(lambda x: lax.full_like(x, 0, shape=x.shape[1:]), rows)
         carry = _steady(lambda carry: turn(carry, row), carry)
-        carry, (stacked, furthest) = lax.scan(turn, carry, rows, length, reverse)
+        carry, results = lax.scan(turn, carry, rows, length, reverse)
+        stacked, furthest = results
         return carry + stacked, {n: x.max(0, initial=0) for n, x in furthest.items()}
 
     def _while(self, equation: JaxprEqn, inputs: Values) -> tuple[Values, Furthest]:

@@ -55,9 +55,20 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Computation, 
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     masks.check(function, closed)
     replay = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
-    jaxpr = jax.make_jaxpr(replay)(constants, *jax.tree.leaves(args))
+    jaxpr = jax.make_jaxpr(replay)(meshless(constants), *jax.tree.leaves(args))
     parts = tuple(_parts(jaxpr))
     return Computation(_digest(parts), parts, jax.tree.structure(shapes), jaxpr), constants
+
+
+def meshless(tree: PyTree) -> PyTree:
+    """The types of the tracers in `tree`, less their mesh. Other leaves are kept."""
+
+    def plain(leaf: PyTree) -> PyTree:
+        if not isinstance(leaf, jax.core.Tracer):
+            return leaf
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=jax.typeof(leaf).weak_type)
+
+    return jax.tree.map(plain, tree)
 
 
 def afresh() -> Any:

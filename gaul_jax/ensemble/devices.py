@@ -1,16 +1,23 @@
 """Spreading particles over devices, with JAX's own sharding."""
 
 import contextlib
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
+from jax._src.config import _check_vma  # only the outermost `shard_map` has a public switch
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
+from gaul_jax.core import tracing
 from gaul_jax.core.types import PyTree
 
 _AXIS = "particles"
+_NO_MESH = AbstractMesh((), ())
+Arguments = ParamSpec("Arguments")
+Output = TypeVar("Output")
 
 
 def choose_mesh(mesh: Mesh | None, particles: int) -> Mesh | None:
@@ -90,3 +97,62 @@ def movable(tree: PyTree, mesh: Mesh | None) -> PyTree:
         return jax.device_put(leaf, split_evenly(mesh, len(leaf) if leaf.ndim else 1))
 
     return jax.tree.map(free, tree)
+
+
+def member_by_member(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Under `vmap`, each device runs the members whose data it holds; a CPU runs them in turn.
+
+    In step, each would pay for the retries, windows and layers of whichever needs most, and every
+    record would be copied at every step.
+    """
+    is_cpu = platform() == "cpu"
+
+    @jax.custom_batching.custom_vmap
+    def single(*inputs: PyTree) -> PyTree:
+        # Traced with no mesh in its types, the one program serves inside `shard_map` and out.
+        traced, like = jax.make_jaxpr(function, return_shape=True)(*tracing.meshless(inputs))
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(jax.tree.structure(like), outputs)
+
+    @single.def_vmap
+    def _(size: int, are_batched: PyTree, *inputs: PyTree) -> tuple[PyTree, PyTree]:
+        leaves, structure = jax.tree.flatten(inputs)
+        rows = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(are_batched)) if flag}
+        shared = {i: leaf for i, leaf in enumerate(leaves) if i not in rows}
+
+        def local(rows: dict[int, Array], shared: dict[int, Array]) -> PyTree:
+            def member(row: dict[int, Array]) -> PyTree:
+                whole = jax.tree.unflatten(structure, jax.tree.leaves(row | shared))
+                return single(*whole) if is_cpu else function(*whole)
+
+            return jax.lax.map(member, rows) if is_cpu else jax.vmap(member)(rows)
+
+        shardings = (jax.typeof(leaf).sharding for leaf in rows.values())
+        if split := next((each for each in shardings if each.spec[0]), None):
+            spec = PartitionSpec(split.spec[0])
+            specs = spec, PartitionSpec()
+            rows = jax.sharding.reshard(rows, NamedSharding(split.mesh, spec))
+            outputs = jax.shard_map(
+                local, mesh=split.mesh, in_specs=specs, out_specs=spec, check_vma=False
+            )(rows, shared)
+        else:
+            outputs = local(rows, shared)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return single
+
+
+def each_on_its_own(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """Trace `function` as if there were one device, whatever mesh the caller has set.
+
+    In `shard_map`, JAX would sum gradients over devices, and refuse a loop begun at a constant.
+    """
+
+    @functools.wraps(function)
+    def alone(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+        axes = (mesh := jax.sharding.get_abstract_mesh()).manual_axes
+        with _check_vma(False), jax.sharding.use_abstract_mesh(mesh if axes else _NO_MESH):
+            outputs = function(*args, **kwargs)
+        return jax.lax.pcast(outputs, axes, to="varying") if axes else outputs
+
+    return alone

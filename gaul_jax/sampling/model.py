@@ -88,7 +88,9 @@ def trace(
         data = [as_data(leaves[i]) for i in traced]
         x = jax.ShapeDtypeStruct((template.dim,), template.dtype)
         with devices.full_precision():
-            computation, constants = tracing.trace(value_and_grad, data, x)
+            computation, constants = tracing.trace(value_and_grad, tracing.meshless(data), x)
+        if (mesh := devices.enclosing_mesh(constants)) and mesh.explicit_axes:
+            raise TypeError("logdensity_fn closes over traced data on a mesh; pass them in args")
         return Model(Density(computation), [*map(as_data, constants), *data], template)
 
     rules = _is_array, _is_float, lambda _: False

@@ -18,6 +18,7 @@ from gaul_jax.core.arrays import plain_arithmetic
 from gaul_jax.core.checks import MAX_COUNT, check_count
 from gaul_jax.core.noise import draw_seeds
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
+from gaul_jax.ensemble import devices
 from gaul_jax.sampling import diagnostics, driver, limits, model, verdict
 from gaul_jax.sampling.template import Template
 
@@ -52,6 +53,7 @@ class _Run(NamedTuple):
     start: str
 
 
+@devices.each_on_its_own
 def sample_pure(
     rng_key: Key,
     logdensity_fn: LogDensityFn,
@@ -100,8 +102,12 @@ def sample_pure(
         numbers = [x for x in jax.tree.leaves(initial_position) if not callable(x)]
         flatten = jax.vmap(positions.flatten) if start == "per_chain" else positions.flatten
         centres = jnp.broadcast_to(flatten(positions.as_floats(numbers)), (chains, template.dim))
-        # Traced data cannot raise an error, so a stray index leaves the chains no start.
-        centres = jnp.where(indices.any_stray(density.value_and_grad, data), jnp.nan, centres)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in data):
+            # These cannot raise an error, so a stray index leaves the chains no start.
+            any_stray = functools.partial(indices.any_stray, density.value_and_grad)
+            centres = jnp.where(
+                devices.member_by_member(jax.jit(any_stray))(data), jnp.nan, centres
+            )
         program = loop.compiled(_sample, density.value_and_grad, run)
         draws, info = program(data, seeds, centres, jnp.int32(budget))
     return template.unflatten(draws), info

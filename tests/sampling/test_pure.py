@@ -7,6 +7,7 @@ import pytest
 from scipy import special
 
 import gaul_jax as gj
+from tests.processes import run_script
 from tests.sampling.common import assert_mean, assert_moments, normal
 
 pytestmark = pytest.mark.optimised
@@ -76,3 +77,29 @@ def test_without_metropolis_in_float64_from_given_starts(x64):
 def test_a_bad_option_is_named(option):
     with pytest.raises((ValueError, TypeError), match=next(iter(option))):
         gj.sample_pure(jax.random.key(0), normal, np.zeros(2), **option)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "spread", ["fits", "jax.shard_map(fits, mesh=mesh, in_specs=spec, out_specs=spec)"]
+)
+def test_each_device_fits_its_own_data_sets_and_flags_a_stray_index(spread):
+    script = f"""
+        import jax, numpy as np, gaul_jax as gj
+
+        def logdensity(x, y, g):
+            return -((x[g] - y) ** 2).sum() / 2
+
+        @jax.vmap
+        def fits(*args):
+            return gj.sample_pure(jax.random.key(0), logdensity, np.zeros(2), args=args)
+
+        mesh, spec = jax.make_mesh((2,), ("sets",)), jax.P("sets")
+        data = np.arange(4.0), np.array([[0, 1], [0, 1], [0, 2], [1, 0]])
+        draws, info = jax.jit({spread})(*jax.device_put(data, jax.NamedSharding(mesh, spec)))
+        result = draws, info.is_healthy, [len(part.data) for part in draws.addressable_shards]
+    """
+    ((draws, is_healthy, shares),) = run_script(script, devices=2)
+    assert (is_healthy.tolist(), shares) == ([True, True, False, True], [2, 2])
+    for mean in 0, 1, 3:
+        assert_moments(draws[mean], mean, 1)
