@@ -22,6 +22,7 @@ _KEPT = 8  # as many as the sampler keeps programs
 # Points are drawn from these, so that one is likely to be in the support.
 _PROBES = (0.1, 0.9), (-0.9, -0.1), (1.1, 3.0)
 _NUDGE = 0.01  # where there is no derivative: far above rounding, and within most supports
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}  # for a program that runs once a call
 _AS_IT_IS, _FLIPPED, _UNFILLED = range(3)
 
 
@@ -44,7 +45,7 @@ def any_stray(density: Computation, data: Sequence[ArrayLike]) -> Array | bool:
     search = _search(density)
     if search is None:
         return False
-    found = [(x > search.reads[n].limits).any() for n, x in search.furthest(data).items()]
+    found = [(x > search.reads[n].limits).any() for n, x in search.indices(data).items()]
     if not found:
         return False
     every = np.ones(len(search.reads), bool)
@@ -76,13 +77,14 @@ class _Search:
         found = {id(e): e for e in reads.equations(self._value) if reads.is_unguarded(e)}
         self.reads = [reads.Read(*each) for each in enumerate(found.values())]
         self._watcher = reads.Watcher(dict(zip(found, self.reads, strict=True)))
-        self._furthest, self.matters = jax.jit(self._indices), jax.jit(self._matters)
+        self._furthest = jax.jit(self.indices, compiler_options=_UNOPTIMISED)
+        self.matters = jax.jit(self._matters)
 
     def furthest(self, data: Sequence[ArrayLike]) -> reads.Furthest:
         return self._furthest(data) if self._furthest.eval_shape(data) else {}
 
-    def _indices(self, data: list[Array]) -> reads.Furthest:
-        return self._watcher.run(self._value, [*data, None])[1]
+    def indices(self, data: Sequence[ArrayLike]) -> reads.Furthest:
+        return self._watcher.run(self._value, [*map(jnp.asarray, data), None])[1]
 
     def _altered(
         self, data: list[Array], chosen: Array, x: Array, how: Array, nudge: Array

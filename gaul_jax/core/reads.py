@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from types import CodeType
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -80,7 +81,8 @@ def is_unguarded(equation: JaxprEqn) -> bool:
     # `x[i]` and `x.at[i].get(mode="clip")` make the same slice, and `vmap` makes that a gather
     # that clips. Only the calls that led here tell them apart.
     traceback = equation.source_info.traceback
-    callers = [code.co_qualname for code in traceback.raw_frames()[0]] if traceback else []
+    codes: list[CodeType] = traceback.raw_frames()[0] if traceback else []
+    callers = {code.co_qualname for code in codes}
     return "dynamic_slice" in callers and "_IndexUpdateRef.get" not in callers
 
 
