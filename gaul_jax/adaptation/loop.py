@@ -12,7 +12,7 @@ from gaul_jax.adaptation import start, steering, warmup, windows
 from gaul_jax.adaptation.chains import Chains, Ensemble, Window, advance, evaluate_all
 from gaul_jax.adaptation.plan import DONE, RESHAPED, Plan
 from gaul_jax.adaptation.weighing import Weights
-from gaul_jax.core import positions, tracing
+from gaul_jax.core import indices, positions, tracing
 from gaul_jax.core.noise import Seed
 from gaul_jax.core.types import LogDensityFn, PyTree
 from gaul_jax.ensemble import devices
@@ -33,24 +33,24 @@ class Tuning(NamedTuple):
 def trace(logdensity_fn: LogDensityFn, like: PyTree) -> tuple[tracing.Computation, list[Any]]:
     """The value and gradient at a flat position, and the arrays that they read."""
     flat = jax.ShapeDtypeStruct((positions.size(like),), positions.working_dtype(like))
-    return tracing.trace(
-        lambda x: positions.evaluate(lambda x: logdensity_fn(positions.unflatten(x, like)), x), flat
-    )
+
+    def logdensity(x: Array) -> Array:
+        return logdensity_fn(positions.unflatten(x, like))
+
+    with devices.full_precision():
+        density, data = tracing.trace(functools.partial(positions.evaluate, logdensity), flat)
+    indices.check(density, data)
+    return density, data
 
 
 @functools.lru_cache(maxsize=_KEPT)
 def compiled(function: Callable[..., Any], density: tracing.Computation, *static: Any) -> Any:
-    """`function(logdensity_fn, *static, *inputs)`, as a function of (data, *inputs).
-
-    On a CPU, `vmap` runs its members in turn. In step, each would pay for the retries, windows and
-    layers of whichever needs most, and every record would be copied at every step.
-    """
+    """`function(logdensity_fn, *static, *inputs)`, as a function of (data, *inputs)."""
 
     def bound(data: list[Any], *inputs: Any) -> Any:
         return function(positions.with_gradient(functools.partial(density, data)), *static, *inputs)
 
-    program = jax.jit(bound)
-    return jax.custom_batching.sequential_vmap(program) if devices.platform() == "cpu" else program
+    return devices.member_by_member(jax.jit(bound))
 
 
 def _ids(ensemble: Ensemble) -> Array:

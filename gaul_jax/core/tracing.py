@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from gaul_jax.core import forks, masks
 from gaul_jax.core.types import PyTree
 
 _current_trace: contextvars.ContextVar[object] = contextvars.ContextVar("trace", default=None)
@@ -43,6 +44,7 @@ class Computation:
 
 def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Computation, list[Any]]:
     """What `function(*args)` computes now, and the arrays that it reads besides `args`."""
+    forks.check()
     previous = _current_trace.set(object())
     try:
         closed, shapes = jax.make_jaxpr(functools.partial(function), return_shape=True)(*args)
@@ -51,10 +53,22 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Computation, 
     # JAX reuses its conversion of a NumPy array while anything holds that, even if the array
     # changes. So we keep copies, and a jaxpr that holds no constant.
     constants = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    masks.check(function, closed)
     replay = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
-    jaxpr = jax.make_jaxpr(replay)(constants, *jax.tree.leaves(args))
+    jaxpr = jax.make_jaxpr(replay)(meshless(constants), *jax.tree.leaves(args))
     parts = tuple(_parts(jaxpr))
     return Computation(_digest(parts), parts, jax.tree.structure(shapes), jaxpr), constants
+
+
+def meshless(tree: PyTree) -> PyTree:
+    """The types of the tracers in `tree`, less their mesh. Other leaves are kept."""
+
+    def plain(leaf: PyTree) -> PyTree:
+        if not isinstance(leaf, jax.core.Tracer):
+            return leaf
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=jax.typeof(leaf).weak_type)
+
+    return jax.tree.map(plain, tree)
 
 
 def afresh() -> Any:
