@@ -11,13 +11,13 @@ from gaul_jax.core import forks
 # These need BlackJAX, whose import starts JAX's back end. After that a process cannot fork or
 # choose its devices, so each is imported at its first use.
 _MODULES = {
-    "Result": "sampling.result",
-    "SamplingWarning": "sampling.verdict",
-    "Summary": "sampling.summary",
+    "Result": "results.result",
+    "SamplingWarning": "results.verdict",
+    "Summary": "results.summary",
     "gaul": "kernels.splitting",
     "gaul_euler": "kernels.euler",
     "gaul_metropolis": "kernels.metropolis",
-    "load": "sampling.result",
+    "load": "results.result",
     "optim": "optim",
     "resume": "sampling.sample",
     "run": "ensemble.run",
@@ -26,23 +26,23 @@ _MODULES = {
     "sggaul": "kernels.minibatch",
     "temper": "tempering.temper",
     "ula": "kernels.overdamped",
-    "warmup": "adaptation.algorithm",
+    "warmup": "sampling.warmup",
 }
 
 if TYPE_CHECKING:
     from gaul_jax import optim
-    from gaul_jax.adaptation.algorithm import warmup
     from gaul_jax.ensemble.run import run
     from gaul_jax.kernels.euler import gaul_euler
     from gaul_jax.kernels.metropolis import gaul_metropolis
     from gaul_jax.kernels.minibatch import sggaul
     from gaul_jax.kernels.overdamped import ula
     from gaul_jax.kernels.splitting import gaul
+    from gaul_jax.results.result import Result, load
+    from gaul_jax.results.summary import Summary
+    from gaul_jax.results.verdict import SamplingWarning
     from gaul_jax.sampling.pure import sample_pure
-    from gaul_jax.sampling.result import Result, load
     from gaul_jax.sampling.sample import resume, sample
-    from gaul_jax.sampling.summary import Summary
-    from gaul_jax.sampling.verdict import SamplingWarning
+    from gaul_jax.sampling.warmup import warmup
     from gaul_jax.tempering.temper import temper
 else:
 

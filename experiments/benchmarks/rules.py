@@ -23,7 +23,7 @@ from experiments.benchmarks.measurements import SIX, markdown
 from experiments.posteriors import hierarchies, synthetic
 from experiments.posteriors.posterior import MEAN_TOLERANCE, Posterior, Truth, cost_of_1000
 from gaul_jax.adaptation import warmup
-from gaul_jax.sampling import programs
+from gaul_jax.core import cache
 
 NEVER = 1e30
 _FAILED = 10.0  # a run that warns or is wrong counts as this many times the usual cost
@@ -157,7 +157,7 @@ def without(rule: str) -> Iterator[None]:
     is_compiled_in = rule.startswith(_COMPILED_IN)
     with mock.patch.object(module, name, neutral), contextlib.ExitStack() as stack:
         if is_compiled_in:
-            programs._jit.cache_clear()
+            cache.clear()
             stack.callback(programs._jit.cache_clear)
         yield
 

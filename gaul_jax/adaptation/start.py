@@ -59,7 +59,7 @@ def superchains(chains: int) -> int:
 
 
 def is_usable(state: Any) -> Array:
-    return xp.isfinite(state.logdensity) & xp.isfinite(state.logdensity_grad).all(axis=-1)
+    return Points.of(state).is_usable
 
 
 def _offsets(uniform: Array, attempt: Any, is_inside: Array) -> Array:

@@ -12,9 +12,9 @@ from typing import NoReturn
 import jax
 
 from gaul_jax.command import plot
+from gaul_jax.results.storage import check_destination
+from gaul_jax.results.verdict import SamplingWarning
 from gaul_jax.sampling.sample import sample
-from gaul_jax.sampling.storage import check_destination
-from gaul_jax.sampling.verdict import SamplingWarning
 
 _EXAMPLE = Path(__file__).with_name("eight_schools.py")
 

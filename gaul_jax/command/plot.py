@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from gaul_jax.core.extras import require
-from gaul_jax.sampling.result import Result
+from gaul_jax.results.result import Result
 
 MAX_PARAMETERS = 12
 _MAX_CHAINS = 8

@@ -15,7 +15,8 @@ from gaul_jax.adaptation.review import Mixing
 from gaul_jax.coordinates import roles, score, stack
 from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.coordinates.score import Rival
-from gaul_jax.core.arrays import select, xp
+from gaul_jax.core.arrays import select, when, xp
+from gaul_jax.core.maps import Coordinates
 from gaul_jax.core.points import Points, restored, straightened
 
 _WINDOWS, _POINTS = 2, 288  # pooled, and from each; a fit takes time in proportion
@@ -57,6 +58,37 @@ class Memory(NamedTuple):
     fits: Any
     spent: Any  # gradients, in the windows that it has seen
     due: Any  # those before which there is no other fit
+
+
+def first_map(noncentring: object, dim: int, dtype: np.dtype) -> Coordinates | None:
+    """The coordinates to begin in, for the option of that name. With None, none are learned."""
+    if noncentring is None:
+        return None
+    if not hasattr(noncentring, "inverse"):
+        if isinstance(noncentring, str) and noncentring == "learn":
+            return warmup.typed(stack.empty(dim), dtype)
+        raise ValueError(
+            'noncentring must be "learn", None, or the "noncentring" in the parameters of a '
+            f"result; got {noncentring if isinstance(noncentring, str) else type(noncentring)!r}"
+        )
+    if (size := getattr(noncentring, "dim", None)) != dim:
+        raise ValueError(f"noncentring has size {size}; it must match the position's size, {dim}")
+    # The map of an old file is of another kind, which no fit can go on from.
+    is_current = isinstance(noncentring, Coordinates)
+    return warmup.typed(noncentring if is_current else stack.empty(dim), dtype)
+
+
+def begin(
+    state: Any, budget: Any, metropolis: bool, may_restart: bool, mapping: Coordinates | None
+) -> tuple[Any, Plan]:
+    """As `warmup.begin`, in these coordinates. A map that loses a start is left out."""
+    if mapping is not None:
+        straight = straightened(mapping, state)
+        is_kept = xp.all(start.is_usable(straight) == start.is_usable(state))
+        state = select(is_kept, straight, state)
+        mapping = select(is_kept, mapping, warmup.typed(stack.empty(mapping.dim), state[0].dtype))
+    state, plan = warmup.begin(state, budget, metropolis, may_restart)
+    return state, stack.with_coordinates(plan, mapping)
 
 
 def blank(state: Any, plan: Plan) -> Memory:
@@ -129,6 +161,15 @@ def is_due(memory: Memory, plan: Plan, then: Plan, mixing: Mixing) -> Any:
     return has_cause & is_time & (xp.sum(memory.counts) >= _MIN_POINTS)
 
 
+def watch(
+    memory: Memory, chains: Chains, plan: Plan, then: Plan, mixing: Mixing
+) -> tuple[Memory, Any]:
+    """The memory after a window, and whether to `revise`."""
+    memory = when(is_interested(plan), lambda old: observe(old, chains, plan), memory)
+    memory = after_restarts(memory, mixing)
+    return memory, is_interested(plan) & is_due(memory, plan, then, mixing)
+
+
 def _is_hopeless(memory: Memory, current: Rival) -> bool:
     """The last fit failed, and most coordinates are still bent.
 
@@ -160,6 +201,8 @@ def _choose(
     if is_fitting:
         with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
             fits = stack.candidates(points, lambda x: gradients_at(x).astype(float), current)
+        if has_map and memory.fits == 0:  # it was given, and may be worse than none
+            fits.append(Rival.of(stack.empty(current.mapping.dim), points))
         # A first map sets no bar, as its points are of chains that mixed slowly.
         reached = min(each.slowness for each in [current, *fits]) if has_map else 0.0
         memory = memory._replace(fits=memory.fits + 1, due=_SPACING * memory.spent, reached=reached)

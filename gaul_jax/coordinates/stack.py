@@ -42,10 +42,9 @@ def empty(dim: int) -> Coordinates | None:
     return assemble([], None, dim) if dim <= MAX_DIM else None
 
 
-def with_coordinates(plan: Plan, dim: int) -> Plan:
-    """Empty ones where there are none, so that one program serves before and after learning."""
-    mapping = plan.settings.noncentring or empty(dim)
-    tails = plan.settings.emphasis or (mapping and emphasis.neutral(dim))
+def with_coordinates(plan: Plan, mapping: Coordinates | None) -> Plan:
+    """Empty ones have the same shapes, so that one program serves before and after learning."""
+    tails = plan.settings.emphasis or (mapping and emphasis.neutral(mapping.dim))
     plan = plan.with_settings(noncentring=mapping, emphasis=tails)
     return typed(plan, plan.settings.step_size.dtype)
 

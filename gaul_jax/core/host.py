@@ -137,7 +137,7 @@ class _Conversation:
 
 def converse(
     function: Callable[..., PyTree],
-    answer: Callable[[Array], Array],
+    answer: Callable[[Array, Array], Array],
     row: Array,
     is_wanted: Array,
     subject: PyTree,
@@ -145,7 +145,7 @@ def converse(
 ) -> tuple[PyTree, Array]:
     """A new `subject` from `function(ask, subject, *args)` if `is_wanted`; and the rows it asked.
 
-    `ask(rows)` gives `answer` of each, which the program computes. Both are vectors like `row`.
+    `ask(rows)` gives `answer(rows, count)`, which the program computes. Rows are like `row`.
     Nothing outlasts the call, so it is a pure function of its arguments.
     """
     shape, zero = (_ROWS, *row.shape), jnp.int32(0)
@@ -175,8 +175,7 @@ def converse(
 
     def turn(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         (ticket, rows, count), asked = carry
-        rows = lax.fori_loop(zero, count, lambda i, a: a.at[i].set(answer(a[i])), rows)
-        return call(reply, question, ticket, rows, count), asked + count
+        return call(reply, question, ticket, answer(rows, count), count), asked + count
 
     def talk(carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         first = call(begin, question, is_wanted, carry[0], *args), zero

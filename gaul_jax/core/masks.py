@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from gaul_jax.core import reads
+from gaul_jax.engine import reads
 
 _MAX_OBJECTS = 2000  # nearest first: a few milliseconds, and well past a model's own variables
 

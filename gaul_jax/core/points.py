@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gaul_jax.core import cores
+from gaul_jax.core.arrays import xp
 from gaul_jax.core.maps import Coordinates, Layer
 
 _BATCH = 2**17  # numbers; on two cores, half as many or eight times as many take twice as long
@@ -21,6 +22,15 @@ class Points(NamedTuple):
     @classmethod
     def of(cls, state: Any) -> "Points":
         return cls(state.position, state.logdensity, state.logdensity_grad)
+
+    @property
+    def is_usable(self) -> Any:
+        return xp.isfinite(self.logdensity) & xp.isfinite(self.logdensity_grad).all(axis=-1)
+
+    @property
+    def usable_gradients(self) -> Any:
+        """NaN outside the support."""
+        return xp.where(self.is_usable[..., None], self.logdensity_grad, xp.nan)
 
 
 def _in_batches(function: Callable[..., tuple[Any, ...]], *arrays: Any) -> Any:

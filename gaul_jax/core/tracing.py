@@ -37,6 +37,11 @@ class Computation:
     outputs: Any  # their structure
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
 
+    @property
+    def calls_back(self) -> bool:
+        """Into Python."""
+        return any(isinstance(part, str) and part.endswith("_callback") for part in self.parts)
+
     def __call__(self, *inputs: PyTree) -> PyTree:
         flat = jax.core.eval_jaxpr(self.jaxpr.jaxpr, self.jaxpr.consts, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(self.outputs, flat)

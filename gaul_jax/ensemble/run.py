@@ -13,7 +13,7 @@ from blackjax.base import SamplingAlgorithm
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from gaul_jax.core import host, positions, tracing
+from gaul_jax.core import cache, host, positions, tracing
 from gaul_jax.core.checks import check_count
 from gaul_jax.core.noise import Seed, draw_seeds, particle_keys
 from gaul_jax.core.progress import CallbackBar
@@ -22,7 +22,6 @@ from gaul_jax.ensemble import devices, loops
 from gaul_jax.kernels.base import Step
 
 _REPORTS = 200  # to the progress bar, over a whole run
-_PROGRAMS = 32  # kept compiled: enough to alternate between kernels, at a few MB each
 
 
 def run(
@@ -88,7 +87,7 @@ def run(
         if isinstance(inputs[0], jax.core.Tracer) or jax.config.jax_disable_jit:
             return program(*inputs)
         computation, constants = tracing.trace(program, *inputs)
-        return _compiled(computation)(devices.movable(constants, mesh), *inputs)
+        return cache.kept(_compiled, computation)(devices.movable(constants, mesh), *inputs)
 
     outer = devices.enclosing_mesh(inputs)
     if outer is None:
@@ -165,7 +164,6 @@ def _run(
     return unpad(states), history
 
 
-@functools.lru_cache(maxsize=_PROGRAMS)
 def _compiled(computation: tracing.Computation) -> Callable[..., Any]:
     return jax.jit(computation.__call__)
 
@@ -185,7 +183,6 @@ def _move_and_noise(step: Callable, seed: Seed, block: Any) -> tuple[Callable, l
     return lambda states, noise, _: jax.vmap(step.move)(states, noise)[0], source
 
 
-@functools.lru_cache(maxsize=_PROGRAMS)
 def _bar(total: int) -> CallbackBar:
     """A new callback would make a new computation."""
     return CallbackBar(total, "run")
@@ -198,7 +195,7 @@ def _reporter(
     host.check_cpu()
     blocks = layout.blocks * (1 if mesh is None else mesh.size // jax.process_count())
     period = min(math.ceil(num_steps * blocks / _REPORTS), num_steps)
-    bar = _bar(blocks * math.ceil(num_steps / period))
+    bar = cache.kept(_bar, blocks * math.ceil(num_steps / period))
 
     def report(start: Array, stop: Array) -> None:
         reached = jnp.where(stop == num_steps, math.ceil(num_steps / period), stop // period)

@@ -1,1 +1,1 @@
-"""`sample`: warm up, draw, judge and store."""
+"""The public calls, composed of the layers below."""

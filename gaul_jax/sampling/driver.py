@@ -7,54 +7,60 @@ from typing import Any
 import jax
 import numpy as np
 
-from gaul_jax.adaptation import start, steering, warmup
+from gaul_jax.adaptation import start, steering
 from gaul_jax.adaptation.chains import Chains, Tally, Window
 from gaul_jax.adaptation.plan import DONE, Plan
 from gaul_jax.adaptation.weighing import Weights
 from gaul_jax.coordinates import learner, stack
 from gaul_jax.core.checks import MAX_COUNT
+from gaul_jax.core.maps import Coordinates
 from gaul_jax.core.points import Points, positions_of, restored, straightened
+from gaul_jax.engine.gradients import Evaluator
+from gaul_jax.engine.programs import fetch
+from gaul_jax.engine.stepper import Stepper
+from gaul_jax.engine.template import Template
 from gaul_jax.kernels.metropolis import MetropolisState
-from gaul_jax.sampling.model import Model
-from gaul_jax.sampling.programs import fetch
-from gaul_jax.sampling.record import Draws, Record
-from gaul_jax.sampling.runner import Runner
-from gaul_jax.sampling.template import Template
+from gaul_jax.kernels.states import State
+from gaul_jax.results.record import Draws, Record
 
 _STRETCHES = 4  # in a block of draws, at whose end the cores wait for one another
 _NAMED = 5  # parameters, in an error
 
 
 def warm_up(
-    runner: Runner, seeds: np.ndarray, centres: np.ndarray, how: str, budget: int, bar: Any
+    stepper: Stepper,
+    seeds: np.ndarray,
+    centres: np.ndarray,
+    how: str,
+    budget: int,
+    mapping: Coordinates | None,
+    bar: Any,
 ) -> Record:
     """`centres` has a row for each chain, and `how` is the `start` of `sample`."""
-    state, plan = _begin(
-        runner, seeds, centres[np.arange(runner.count) % len(centres)], how, budget
-    )
-    gradients, memory = 0, plan.settings.noncentring and learner.blank(state, plan)
-    weights = Weights.blank(state)
+    evaluator, padded = Evaluator(stepper.model), centres[np.arange(stepper.count) % len(centres)]
+    state, plan = _begin(stepper, evaluator, seeds, padded, how, budget, mapping)
+    gradients, memory, weights = 0, mapping and learner.blank(state, plan), Weights.blank(state)
+
+    def probe(rows: np.ndarray) -> np.ndarray:
+        return evaluator(rows).usable_gradients
+
     while plan.stage != DONE:
-        chains = runner.run(state, seeds[1], plan)
-        state, weights, then, mixing, spent = runner.close(chains, plan, weights)
+        chains = stepper.run(state, seeds[1], plan)
+        state, weights, then, mixing, spent = stepper.close(chains, plan, weights)
         gradients += spent
         bar.update(int(plan.window.length))
         if memory and learner.is_interested(plan):
-            memory = learner.observe(memory, chains := fetch(chains), plan)
-            memory = learner.after_restarts(memory, mixing)
-            if learner.is_due(memory, plan, then, mixing):
-                memory, revised = learner.revise(
-                    memory, runner.gradients, chains, plan, then, mixing
-                )
+            memory, is_due = learner.watch(memory, chains := fetch(chains), plan, then, mixing)
+            if is_due:
+                memory, revised = learner.revise(memory, probe, chains, plan, then, mixing)
                 if revised:
-                    state, weights, then, mixing, _ = runner.close(*revised, weights)
-                    memory = learner.after_restarts(memory, mixing)
+                    state, weights, then, *_ = stepper.close(*revised, weights)
         plan = then
-    gradients += runner.evaluations
-    record = tuned(runner.model.template, fetch(state), plan, len(centres), how, gradients)
+    gradients += evaluator.count
+    record = tuned(stepper.model.template, fetch(state), plan, len(centres), how, gradients)
     moved = tuple(np.flatnonzero(fetch(weights.was_moved)[: len(centres)]).tolist())
     return dataclasses.replace(
-        record, model_digest=runner.model.digest(), seed=seeds[1], moved_chains=moved
+        record, model_digest=stepper.model.digest(), seed=seeds[1], moved_chains=moved
     )
 
 
@@ -62,6 +68,7 @@ def tuned(
     template: Template, straight: Any, plan: Plan, kept: int, how: str, gradients: int
 ) -> Record:
     """A run with no draws yet, from states in the plan's coordinates. It has no digest or seed."""
+    could_learn = plan.settings.noncentring is not None
     if plan.settings.noncentring and not plan.settings.noncentring.depth:
         plan = plan.with_settings(noncentring=None)
     if plan.settings.emphasis and not plan.settings.emphasis.is_used:
@@ -78,6 +85,7 @@ def tuned(
         warmup_steps=int(plan.window.first_step),
         is_settled=bool(plan.is_settled),
         superchains=min(groups, kept),
+        could_learn=could_learn,
         warmup_gradients=gradients,
         sampling_gradients=0,
         draws=Draws.none(states["state"]),
@@ -92,29 +100,34 @@ def _states(mapping: Any, straight: Any, kept: int) -> dict[str, Any]:
 
 
 def _begin(
-    runner: Runner, seeds: np.ndarray, centres: np.ndarray, how: str, budget: int
-) -> tuple[Any, Plan]:
-    metropolis, model = runner.ensemble.metropolis, runner.model
-
-    def begin(state: Any) -> tuple[Any, Plan]:
-        state, plan = warmup.begin(state, budget, metropolis, may_restart=how != "per_chain")
-        return state, stack.with_coordinates(plan, model.template.dim)
-
+    stepper: Stepper,
+    evaluator: Evaluator,
+    seeds: np.ndarray,
+    centres: np.ndarray,
+    how: str,
+    budget: int,
+    mapping: Coordinates | None,
+) -> tuple[State, Plan]:
+    metropolis, model = stepper.ensemble.metropolis, stepper.model
+    options = budget, metropolis, how != "per_chain", mapping
+    # The steps compile while the starts are sought.
     unknown = Points(centres, np.zeros(len(centres), model.dtype), np.zeros_like(centres))
-    state, plan = begin(start.states(unknown, seeds[0], metropolis))
-    runner.prepare(state, seeds[1], plan)
-    state = start.find(runner.evaluate, centres, seeds[0], how, metropolis)[0]
-    _check_start(model, state, how)
-    return begin(state)
+    state, plan = learner.begin(start.states(unknown, seeds[0], metropolis), *options)
+    stepper.prepare(state, seeds[1], plan)
+    state = start.find(evaluator, centres, seeds[0], how, metropolis)[0]
+    _check_start(model.template, state, how, evaluator.failure)
+    return learner.begin(state, *options)
 
 
-def _check_start(model: Model, state: Any, how: str) -> None:
+def _check_start(template: Template, state: State, how: str, failure: Exception | None) -> None:
     """A scattered chain with no finite start joins one that has."""
     usable = start.is_usable(state)
     if usable.any() if how == "scatter" else usable.all():
         return
-    chain, template = int(np.argmin(usable)), model.template
-    logdensity, gradient = model.at(state.position[chain])
+    if failure:
+        raise failure
+    chain = int(np.argmin(usable))
+    logdensity, gradient = state.logdensity[chain], state.logdensity_grad[chain]
     bad = np.flatnonzero(~np.isfinite(gradient))
     names = [template.name_of(index) for index in bad.tolist()] or [
         leaf.name for leaf in template.leaves
@@ -128,17 +141,18 @@ def _check_start(model: Model, state: Any, how: str) -> None:
 
 
 def _frozen(record: Record, num_draws: int) -> Plan:
-    """The plan for the run's next draws."""
+    """The plan for the run's next draws, by the program that warmed it up."""
     window = Window(record.next_step, num_draws * record.steps_per_draw, record.steps_per_draw)
     plan = Plan(DONE, window, record.settings, steering.FROZEN, 0.0, window.stride, 0, 0, True)
-    return stack.with_coordinates(plan, record.template.dim)
+    blank = stack.empty(record.template.dim) if record.could_learn else None
+    return stack.with_coordinates(plan, record.settings.noncentring or blank)
 
 
-def restore(runner: Runner, record: Record) -> None:
-    runner.prepare(record.state, record.seed, _frozen(record, 0))
+def restore(stepper: Stepper, record: Record) -> None:
+    stepper.prepare(record.state, record.seed, _frozen(record, 0))
 
 
-def draw(runner: Runner, record: Record, num_draws: int, bar: Any) -> Iterator[Record]:
+def draw(stepper: Stepper, record: Record, num_draws: int, bar: Any) -> Iterator[Record]:
     """The record again after each block of draws."""
     if record.next_step + num_draws * record.steps_per_draw > MAX_COUNT:
         raise ValueError(f"num_draws is too large: a chain can take at most {MAX_COUNT:,} steps")
@@ -150,8 +164,8 @@ def draw(runner: Runner, record: Record, num_draws: int, bar: Any) -> Iterator[R
     straight = record.straight or straightened(mapping, Points.of(record.state))
     state = record.state._replace(**straight._asdict())
     while left := total - record.num_draws:
-        count = min(max(_STRETCHES * runner.stretch // stride, 1), runner.capacity, left)
-        chains = fetch(runner.run(state, record.seed, _frozen(record, count))).first(count)
+        count = min(max(_STRETCHES * stepper.runner.stretch // stride, 1), stepper.capacity, left)
+        chains = fetch(stepper.run(state, record.seed, _frozen(record, count))).first(count)
         state, record = chains.state, extended(record, room, chains)
         yield record
         bar.update(count)

@@ -8,19 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gaul_jax.adaptation import loop, windows
 from gaul_jax.adaptation import start as starts
+from gaul_jax.adaptation import windows
 from gaul_jax.adaptation.chains import Chains, Ensemble
 from gaul_jax.adaptation.plan import Plan
-from gaul_jax.coordinates import compiled, stack
-from gaul_jax.core import host, indices, positions
+from gaul_jax.coordinates import learner
+from gaul_jax.core import host, positions
 from gaul_jax.core.arrays import plain_arithmetic
 from gaul_jax.core.checks import MAX_COUNT, check_count
+from gaul_jax.core.maps import Coordinates
 from gaul_jax.core.noise import draw_seeds
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
+from gaul_jax.engine import indices, loop, model, programs
+from gaul_jax.engine.template import Template
 from gaul_jax.ensemble import devices
-from gaul_jax.sampling import diagnostics, driver, limits, model, verdict
-from gaul_jax.sampling.template import Template
+from gaul_jax.results import diagnostics, limits, verdict
+from gaul_jax.sampling import driver
 
 
 class SampleInfo(NamedTuple):
@@ -65,6 +68,7 @@ def sample_pure(
     metropolis: bool = True,
     args: tuple[Any, ...] = (),
     start: str = "scatter",
+    noncentring: Coordinates | str | None = "learn",
 ) -> tuple[PyTree, SampleInfo]:
     """The sampler of `sample` as one pure function, for `jit`, `vmap` and `scan`.
 
@@ -83,6 +87,7 @@ def sample_pure(
         metropolis: False drops the correction: faster on large models, and slightly biased.
         args: Data, which may be traced.
         start: As for `sample`: "scatter", "exact" or "per_chain".
+        noncentring: As for `sample`.
 
     Returns:
         The draws, a pytree like the position with leading axes (chain, draw); and an info with the
@@ -104,23 +109,28 @@ def sample_pure(
         centres = jnp.broadcast_to(flatten(positions.as_floats(numbers)), (chains, template.dim))
         if any(isinstance(leaf, jax.core.Tracer) for leaf in data):
             # These cannot raise an error, so a stray index leaves the chains no start.
-            any_stray = functools.partial(indices.any_stray, density.value_and_grad)
+            any_stray = functools.partial(indices.any_stray, density)
             centres = jnp.where(
                 devices.member_by_member(jax.jit(any_stray))(data), jnp.nan, centres
             )
-        program = loop.compiled(_sample, density.value_and_grad, run)
-        draws, info = program(data, seeds, centres, jnp.int32(budget))
+        mapping = learner.first_map(noncentring, template.dim, template.dtype)
+        program = programs.pure(_sample, density, run)
+        draws, info = program(data, seeds, centres, jnp.int32(budget), mapping)
     return template.unflatten(draws), info
 
 
 def _sample(
-    logdensity_fn: LogDensityFn, run: _Run, seeds: Array, centres: Array, budget: Any
+    logdensity_fn: LogDensityFn,
+    run: _Run,
+    seeds: Array,
+    centres: Array,
+    budget: Any,
+    mapping: Coordinates | None,
 ) -> tuple[Array, SampleInfo]:
     ensemble = Ensemble.plan(run.metropolis, run.chains, run.template.dim)._replace(is_judged=True)
-    begun = loop.begin(logdensity_fn, ensemble, run.start, seeds[0], centres, budget)
+    begun = loop.begin(logdensity_fn, ensemble, run.start, seeds[0], centres, budget, mapping)
     state, plan, usable, tries = begun
-    plan = stack.with_coordinates(plan, run.template.dim)
-    state, plan, spent = compiled.tune(logdensity_fn, ensemble, seeds[1], state, plan)
+    state, plan, spent = loop.tune(logdensity_fn, ensemble, seeds[1], state, plan)
     chains, count = Chains.around(state, run.draws), run.draws * usable.all().astype(jnp.int32)
     chains = loop.draw(logdensity_fn, ensemble, seeds[1], chains, plan, count)
     real, whole = jnp.zeros((), centres.dtype), jnp.int32(0)

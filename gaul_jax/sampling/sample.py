@@ -1,12 +1,10 @@
 """`sample` and `resume`."""
 
-import contextlib
 import dataclasses
 import functools
 import importlib
 import os
 import sys
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -15,19 +13,25 @@ from jax.sharding import Mesh
 
 from gaul_jax.adaptation import start as starts
 from gaul_jax.adaptation import windows
-from gaul_jax.core import arrays, cores
+from gaul_jax.coordinates import learner
+from gaul_jax.core import arrays
 from gaul_jax.core.checks import check_count
+from gaul_jax.core.maps import Coordinates
 from gaul_jax.core.noise import host_seeds
 from gaul_jax.core.positions import agree
 from gaul_jax.core.progress import is_interactive, progress_bar
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
-from gaul_jax.sampling import driver, limits, model
-from gaul_jax.sampling.keeping import Keeper, announce
-from gaul_jax.sampling.record import Record
-from gaul_jax.sampling.result import Result
-from gaul_jax.sampling.runner import Runner
-from gaul_jax.sampling.template import Template
-from gaul_jax.sampling.variables import Adapter
+from gaul_jax.engine import model
+from gaul_jax.engine.gradients import Evaluator
+from gaul_jax.engine.runner import own_settings
+from gaul_jax.engine.stepper import Stepper
+from gaul_jax.engine.template import Template
+from gaul_jax.results import limits
+from gaul_jax.results.keeping import Keeper, announce
+from gaul_jax.results.record import Record
+from gaul_jax.results.result import Result
+from gaul_jax.results.variables import Adapter
+from gaul_jax.sampling import driver
 
 
 def sample(
@@ -41,6 +45,7 @@ def sample(
     metropolis: bool = True,
     args: tuple[Any, ...] = (),
     start: str = "scatter",
+    noncentring: Coordinates | str | None = "learn",
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
     mesh: Mesh | None = None,
@@ -66,6 +71,8 @@ def sample(
         start: "scatter" starts the chains around `initial_position`, the first of them in its
             basin. "exact" starts all at it. With "per_chain" its leaves have a leading chain axis:
             each chain starts exactly at its own row, and is never moved to another's mode.
+        noncentring: "learn" finds coordinates that straighten a hierarchy, where that pays. None
+            keeps your own. The "noncentring" in an earlier result's `parameters` is begun from.
         progress: Whether to show a bar. None shows one in a terminal or notebook.
         checkpoint: A file to save the run to, every half minute and at the end. If it holds another
             run, that stays until this one has finished.
@@ -93,6 +100,7 @@ def sample(
         metropolis=metropolis,
         args=args,
         start=start,
+        noncentring=noncentring,
         progress=progress,
         checkpoint=checkpoint,
         mesh=mesh,
@@ -111,6 +119,7 @@ def fit(
     metropolis: bool = True,
     args: tuple[Any, ...] = (),
     start: str = "scatter",
+    noncentring: Coordinates | str | None = "learn",
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
     mesh: Mesh | None = None,
@@ -138,13 +147,14 @@ def fit(
         raise ValueError(f"initial_position must be finite; {where} is not")
 
     with own_settings(), _bar(progress, num_warmup, "warm-up") as bar:
-        runner = Runner(
+        stepper = Stepper(
             model.trace(logdensity_fn, template, args), num_chains, bool(metropolis), mesh
         )
         centres = np.broadcast_to(centres, (num_chains, template.dim))
         with arrays.on_host():
-            record = driver.warm_up(runner, seeds, centres, start, budget, bar)
-            record = keeper.follow(driver.draw(runner, record, num_draws, bar))
+            mapping = learner.first_map(noncentring, template.dim, template.dtype)
+            record = driver.warm_up(stepper, seeds, centres, start, budget, mapping, bar)
+            record = keeper.follow(driver.draw(stepper, record, num_draws, bar))
         bar.close()
         return keeper.result(record, is_judged=is_judged)
 
@@ -200,20 +210,20 @@ def resume(
 
     with own_settings(), _bar(progress, None, "sampling") as bar:
         traced = model.trace(logdensity_fn, record.template, args)
-        runner = Runner(traced, record.num_chains, record.metropolis, mesh)
+        stepper = Stepper(traced, record.num_chains, record.metropolis, mesh)
         if (digest := traced.digest()) != record.model_digest:
             _check_same_density(traced, record)
             spent = record.sampling_gradients + 1
             record = dataclasses.replace(record, model_digest=digest, sampling_gradients=spent)
         with arrays.on_host():
-            driver.restore(runner, record)
-            record = keeper.follow(driver.draw(runner, record, num_draws, bar))
+            driver.restore(stepper, record)
+            record = keeper.follow(driver.draw(stepper, record, num_draws, bar))
         bar.close()
         return announce(keeper.result(record))
 
 
 def _check_same_density(traced: model.Model, record: Record) -> None:
-    saved, now = record.state.logdensity[0], traced.at(record.state.position[0])[0]
+    saved, now = record.state.logdensity[0], Evaluator(traced)(record.state.position[:1])[1][0]
     if now.dtype != saved.dtype:
         raise ValueError(
             f"logdensity_fn returns {now.dtype}, but the run had {saved.dtype}; resume it with the "
@@ -224,15 +234,6 @@ def _check_same_density(traced: model.Model, record: Record) -> None:
             f"logdensity_fn and args are not those of this run: at its last draw they give {now}, "
             f"where the run had {saved}. Pass the same model and data, or call sample."
         )
-
-
-@contextlib.contextmanager
-def own_settings() -> Iterator[None]:
-    """The programs are compiled, and lay out their arrays, whatever the caller has set."""
-    has_mesh = not jax.sharding.get_abstract_mesh().empty
-    no_mesh = jax.set_mesh(None) if has_mesh else contextlib.nullcontext()
-    with no_mesh, jax.disable_jit(False), cores.single_threaded_blas():
-        yield
 
 
 def _bar(progress: bool | None, total: int | None, description: str) -> Any:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from gaul_jax.tempering import program, reference
+from gaul_jax.tempering.ladders import Bench, Ladder
 from gaul_jax.tempering.program import Slots
-from gaul_jax.tempering.runner import Ladder, Runner
 from gaul_jax.tempering.schedule import Ladders
 from gaul_jax.tempering.scouting import Atlas
 
@@ -31,11 +31,11 @@ class Scans(NamedTuple):
 class Run:
     """Every `stride`th scan gives a draw. To go on for twice as long, the stride doubles."""
 
-    def __init__(self, runner: Runner, ladders: Ladders, atlas: Atlas, num_draws: int) -> None:
+    def __init__(self, bench: Bench, ladders: Ladders, atlas: Atlas, num_draws: int) -> None:
         self.ladders, self.modes, self.hits = ladders, atlas.modes, atlas.hits()
         self.num_draws, self.stride = num_draws, -(-_MIN_SCANS // num_draws)
-        self.warmup_gradients, self.warmup_scans = runner.gradients, runner.ladders[0].scans
-        self._runner, self._job = runner, ladders.job(runner, self.modes)
+        self.warmup_gradients, self.warmup_scans = bench.gradients, bench.ladders[0].scans
+        self._bench, self._job = bench, ladders.job(bench, self.modes)
         self._prior_draws: list[np.ndarray] = []
         # Each chunk has its scans, and the numbers and rows of those that were draws at the time.
         self._chunks: list[tuple[Scans, np.ndarray, np.ndarray]] = []
@@ -62,18 +62,18 @@ class Run:
 
     def fill(self) -> None:
         """Ctrl-C loses only the chunk that is under way."""
-        runner, done, total = self._runner, self.length, self.num_draws * self.stride
-        runner.show("sampling", total - done)
-        for first in range(done, total, runner.span):
-            numbers = np.arange(first, min(first + runner.span, total)) + 1
-            parts = runner.each(self._advance, [(rows, numbers) for rows in self.ladders.rows])
+        bench, done, total = self._bench, self.length, self.num_draws * self.stride
+        bench.show("sampling", total - done)
+        for first in range(done, total, bench.span):
+            numbers = np.arange(first, min(first + bench.span, total)) + 1
+            parts = bench.each(self._advance, [(rows, numbers) for rows in self.ladders.rows])
             scans, cold, last, hot = zip(*parts, strict=True)
             if first < _MIN_SCANS:
                 self._prior_draws += hot
             stacked = Scans(*map(np.stack, zip(*scans, strict=True)))
             self.ladders = self.ladders._replace(rows=np.stack(last))
             self._chunks.append((stacked, numbers[numbers % self.stride == 0], np.stack(cold)))
-            runner.bar.update(len(numbers))
+            bench.bar.update(len(numbers))
 
     def _advance(self, ladder: Ladder, given: tuple[np.ndarray, np.ndarray]) -> tuple:
         rows, numbers = given

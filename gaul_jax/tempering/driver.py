@@ -7,12 +7,12 @@ import numpy as np
 from gaul_jax.adaptation import step_size
 from gaul_jax.adaptation.chains import Settings
 from gaul_jax.kernels.metropolis import MetropolisState
-from gaul_jax.sampling import diagnostics
-from gaul_jax.sampling.record import Draws, Record, Tempering
+from gaul_jax.results import diagnostics
+from gaul_jax.results.record import Draws, Record, Tempering
 from gaul_jax.tempering import program, tuning
 from gaul_jax.tempering.drawing import Run
+from gaul_jax.tempering.ladders import LADDERS, Bench, truncated
 from gaul_jax.tempering.program import Slots
-from gaul_jax.tempering.runner import LADDERS, Runner, truncated
 from gaul_jax.tempering.verdict import Findings
 
 _DOUBLINGS = 4  # a target that needs more than 16 times the least run is better reparameterised
@@ -25,21 +25,21 @@ class Outcome(NamedTuple):
     stop: BaseException | None = None  # what ended it early
 
 
-def run_ladders(runner: Runner, position: np.ndarray, num_draws: int) -> Outcome:
+def run_ladders(bench: Bench, position: np.ndarray, num_draws: int) -> Outcome:
     """Once there are draws, nothing that is raised loses them."""
-    ladders, atlas = tuning.begin(runner, position)
-    runs = [Run(runner, tuning.finish(runner, ladders, atlas), atlas, num_draws)]
+    ladders, atlas = tuning.begin(bench, position)
+    runs = [Run(bench, tuning.finish(bench, ladders, atlas), atlas, num_draws)]
     longest, restarts = runs[0].stride << _DOUBLINGS, 0
     try:
         while True:
             (run := runs[-1]).fill()
             del runs[:-1]
-            findings, draws = Findings.of(run, runner.model), Slots.of(rows := run.draws)
+            findings, draws = Findings.of(run, bench.model), Slots.of(rows := run.draws)
             found = diagnostics.diagnose_with_logdensity(draws.position, draws.at(1.0)[0], LADDERS)
             if findings.is_enough(found, LADDERS * num_draws):
                 return Outcome(run, findings)
             if restarts < _MAX_RESTARTS and atlas.explore(np.concatenate(rows)):
-                runs += [Run(runner, tuning.finish(runner, run.ladders, atlas), atlas, num_draws)]
+                runs += [Run(bench, tuning.finish(bench, run.ladders, atlas), atlas, num_draws)]
                 restarts += 1
             elif run.stride < longest:
                 run.stride *= 2
@@ -52,9 +52,9 @@ def run_ladders(runner: Runner, position: np.ndarray, num_draws: int) -> Outcome
         raise
 
 
-def record_of(runner: Runner, run: Run, findings: Findings | None) -> Record:
+def record_of(bench: Bench, run: Run, findings: Findings | None) -> Record:
     """The posterior's rung of each ladder is a chain."""
-    model, slots, scans, steps = runner.model, Slots.of(run.draws), run.scans, run.ladders.steps
+    model, slots, scans, steps = bench.model, Slots.of(run.draws), run.scans, run.ladders.steps
     dtype, count = model.template.dtype, slots.prior.shape[1]
 
     def by_draw(series: np.ndarray) -> np.ndarray:
@@ -74,14 +74,14 @@ def record_of(runner: Runner, run: Run, findings: Findings | None) -> Record:
         template=model.template,
         metropolis=True,
         model_digest=model.digest(),
-        seed=runner.ladders[0].seed,
+        seed=bench.ladders[0].seed,
         settings=_settings(run, dtype),
         steps_per_draw=steps * run.stride,
         warmup_steps=steps * run.warmup_scans,
         is_settled=True,
         superchains=LADDERS,
         warmup_gradients=run.warmup_gradients,
-        sampling_gradients=runner.gradients - run.warmup_gradients,
+        sampling_gradients=bench.gradients - run.warmup_gradients,
         state=MetropolisState._make([last, 0 * last, rest, *evaluated, rest.astype(bool)]),
         draws=draws,
         tempering=Tempering(*evidence, int(scans.has_arrived.sum())),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from gaul_jax.sampling import diagnostics
+from gaul_jax.results import diagnostics
 
 _ITERATIONS, _TOLERANCE = 60, 1e-7  # with good overlap it takes three or four
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from gaul_jax.core import tracing
 from gaul_jax.core.types import LogDensityFn
-from gaul_jax.sampling import model
-from gaul_jax.sampling.template import Template
+from gaul_jax.engine import model
+from gaul_jax.engine.template import Template
 
 NOT_TRACEABLE = "temper cannot run under jit, vmap or grad: it judges its draws as it goes."
 _BATCH = 512  # prior draws in one call, whose shape must not change
@@ -31,8 +31,7 @@ class Model(NamedTuple):
     @property
     def dtype(self) -> np.dtype:
         """One that holds the position and both log-densities."""
-        values = (part.density.value_and_grad.jaxpr.out_avals[0] for part in self[:2])  # type: ignore[attr-defined]
-        return np.result_type(self.template.dtype, *(value.dtype for value in values))
+        return np.result_type(self.template.dtype, self.prior.dtype, self.likelihood.dtype)
 
     def digest(self) -> str:
         return tracing.fingerprint([self.prior.digest(), self.likelihood.digest()])

@@ -1,8 +1,8 @@
 """The one compiled program: *scans* of a ladder, each some steps on every rung and then swaps.
 
 A *slot* holds one chain. A ladder's slots are its rungs, from the prior to the posterior, and then
-one for the fitted reference. Every setting and count is traced, so the same program also evaluates
-points, settles chains in a mode and anneals scouts.
+one for the fitted reference. Every setting and count is traced, so the same program also settles
+chains in a mode and anneals scouts.
 """
 
 from typing import Any, NamedTuple
@@ -15,15 +15,16 @@ from gaul_jax.adaptation import steering, step_size
 from gaul_jax.core.arrays import xp
 from gaul_jax.core.metric import Metric
 from gaul_jax.core.positions import with_gradient
+from gaul_jax.core.tracing import Computation
 from gaul_jax.ensemble import loops
 from gaul_jax.kernels.metropolis import MetropolisState, gaul_metropolis
-from gaul_jax.sampling.model import Density
 from gaul_jax.tempering.reference import Gaussian
 
 # A scan begins with a fresh momentum, since the likelihood must change before the next swap.
 _REFRESHING, FRICTION = 1e30, 0.1
 _JITTER = 0.4  # twice the kernel's own, since one step must serve modes of unlike width
 UNSTABLE = 6.0  # an energy error that a step of the right length hardly ever has
+BLOCK = 16  # slots that step together: enough to share the cost of each operation
 CLIMBING, ARRIVED = 1, 2  # a state that has left the prior, and one that has just ended its climb
 
 
@@ -83,9 +84,8 @@ class Inputs(NamedTuple):
 class Shape(NamedTuple):
     """What is fixed at compile time."""
 
-    prior: Density
-    likelihood: Density
-    block: int  # slots that step together
+    prior: Computation
+    likelihood: Computation
 
 
 def tempered(beta: Any, prior: Any, prior_grad: Any, likelihood: Any, grad: Any) -> tuple[Any, Any]:
@@ -94,17 +94,19 @@ def tempered(beta: Any, prior: Any, prior_grad: Any, likelihood: Any, grad: Any)
     return value, prior_grad + xp.asarray(beta, grad.dtype)[..., None] * grad
 
 
-def _parts(shape: Shape, data: Any, x: Array) -> tuple[Array, Array, Array, Array]:
+def masked(prior: Any, prior_grad: Any, likelihood: Any, grad: Any) -> tuple[Any, Any, Any, Any]:
     """What is not finite is outside the support. Any force keeps a Metropolis step exact."""
-    prior, prior_grad = shape.prior.value_and_grad(data[0], x)
-    likelihood, grad = shape.likelihood.value_and_grad(data[1], x)
-    is_inside = jnp.isfinite(prior)
+    is_inside = xp.isfinite(prior)
     return (
-        jnp.where(is_inside, prior, -jnp.inf),
-        jnp.where(jnp.isfinite(prior_grad), prior_grad, 0),
-        jnp.where(is_inside & jnp.isfinite(likelihood), likelihood, -jnp.inf),
-        jnp.where(jnp.isfinite(grad), grad, 0),
+        xp.where(is_inside, prior, -xp.inf),
+        xp.where(xp.isfinite(prior_grad), prior_grad, 0),
+        xp.where(is_inside & xp.isfinite(likelihood), likelihood, -xp.inf),
+        xp.where(xp.isfinite(grad), grad, 0),
     )
+
+
+def _parts(shape: Shape, data: Any, x: Array) -> tuple[Array, Array, Array, Array]:
+    return masked(*shape.prior(data[0], x), *shape.likelihood(data[1], x))
 
 
 def _explore(
@@ -183,7 +185,14 @@ def _swaps(plan: Plan, rows: Array, weights: Array, count: Array, uniform: Array
 
 
 def scans(
-    shape: Shape, history: Any, rows: Array, data: Any, plan: Plan, inputs: Inputs, counters: Array
+    prior: Computation,
+    likelihood: Computation,
+    history: Any,
+    rows: Array,
+    data: Any,
+    plan: Plan,
+    inputs: Inputs,
+    counters: Array,
 ) -> Any:
     """Take scans `start` to `stop`, from `rows`.
 
@@ -192,7 +201,7 @@ def scans(
     """
     seed = counters[:2]
     start, stop, offset, age = (counters[i].astype(jnp.int32) for i in range(2, 6))
-    size, cold = shape.block, plan.slots - 2
+    shape, size, cold = Shape(prior, likelihood), BLOCK, plan.slots - 2
 
     def scan(t: Array, history: Any) -> Any:
         trace, sources = history
@@ -225,4 +234,4 @@ def scans(
     history = jax.tree.map(
         lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, start, 0), history, first
     )
-    return lax.fori_loop(start, stop, scan, history)
+    return lax.fori_loop(start, stop, scan, history), None

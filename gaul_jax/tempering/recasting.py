@@ -12,25 +12,25 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from gaul_jax.core import cache
 from gaul_jax.core.tracing import Computation
-from gaul_jax.sampling.model import Model
+from gaul_jax.engine.gradients import Evaluator
+from gaul_jax.engine.model import Model
 
-_KEPT = 36  # programs: three for each that `runner` keeps
 _FLOATS = np.dtype(np.float32), np.dtype(np.float64)
 
 
 def logdensities(model: Model, positions: np.ndarray, dtype: type[np.floating]) -> np.ndarray:
     """One at a time, to need no more memory than a run. In its own precision, failing this one."""
-    program = _compiled(model.density.value_and_grad, np.dtype(dtype))
+    program = cache.kept(_compiled, model.density, np.dtype(dtype))
     data = jax.device_put(model.data)
     try:
         with jax.enable_x64(True):
             return np.array([program(data, x) for x in positions], float)
     except Exception:  # a device or a primitive that lacks the type must not cost the evidence
-        return np.array([model.at(x)[0] for x in positions.astype(model.template.dtype)], float)
+        return Evaluator(model)(positions).logdensity.astype(float)
 
 
-@functools.lru_cache(maxsize=_KEPT)
 def _compiled(computation: Computation, dtype: np.dtype) -> jax.stages.Wrapped:
     def value(data: list[Array], x: Array) -> Array:
         return _run(computation.jaxpr, dtype, *data, x)[0]

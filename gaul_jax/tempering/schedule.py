@@ -7,9 +7,9 @@ import numpy as np
 from gaul_jax.adaptation import step_size
 from gaul_jax.adaptation.steering import FROZEN, Steering
 from gaul_jax.tempering import settling
-from gaul_jax.tempering.program import Slots
+from gaul_jax.tempering.ladders import LADDERS, Bench, History, Job, Rungs
+from gaul_jax.tempering.program import BLOCK, Slots
 from gaul_jax.tempering.reference import Mode
-from gaul_jax.tempering.runner import BLOCK, LADDERS, History, Job, Rungs, Runner
 from gaul_jax.tempering.settling import Settled
 
 _POPULATION = 2 * BLOCK  # chains in the first climb
@@ -33,8 +33,8 @@ class Ladders(NamedTuple):
     # that is stuck on another rung is swapped to one of these in time.
     retries: tuple[int, int] = _RETRIES, _RETRIES
 
-    def job(self, runner: Runner, modes: list[Mode], steer: Steering = FROZEN) -> Job:
-        return runner.job(self.rungs, self.steps, steer, modes=modes, retries_at_ends=self.retries)
+    def job(self, bench: Bench, modes: list[Mode], steer: Steering = FROZEN) -> Job:
+        return bench.job(self.rungs, self.steps, steer, modes=modes, retries_at_ends=self.retries)
 
     @property
     def steps(self) -> int:
@@ -54,18 +54,18 @@ def next_gap(likelihood: np.ndarray) -> float:
     return longest(longest(_GAPS) * _REFINEMENT)
 
 
-def climb(runner: Runner, prior: Settled, fallback: np.ndarray) -> Ladders:
+def climb(bench: Bench, prior: Settled, fallback: np.ndarray) -> Ladders:
     """A first ladder, by a small run of sequential Monte Carlo from the prior.
 
     `fallback` has rows to go on from, if the likelihood is zero wherever the prior's chains went.
     """
     beta, metric, log_step = 0.0, prior.metric, settling.GUESS
     rows, stages = np.resize(prior.rows, (_POPULATION, prior.rows.shape[1])), []
-    scans = settling.window(runner.dim, _POPULATION)
+    scans = settling.window(bench.dim, _POPULATION)
     while True:
         rungs = Rungs.alike(beta, metric, log_step, _POPULATION)
-        job = runner.job(rungs, settling.STEPS, settling.TUNING._replace(is_searching=True))
-        history = runner.ladders[0].run(job, rows, scans)
+        job = bench.job(rungs, settling.STEPS, settling.TUNING._replace(is_searching=True))
+        history = bench.ladders[0].run(job, rows, scans)
         metric = settling.remeasured(metric, beta, history.before, history.after, settling.GROWING)
         log_step = float(np.median(history.after.log_step[-1]))
         stages.append((beta, metric, log_step, history.last[:: _POPULATION // LADDERS]))
@@ -75,14 +75,14 @@ def climb(runner: Runner, prior: Settled, fallback: np.ndarray) -> Ladders:
         pool = pool[np.isfinite(Slots.of(pool).likelihood)]
         pool = pool if len(pool) else fallback
         likelihood = Slots.of(pool).likelihood.astype(float)
-        gap = next_gap(likelihood) if len(stages) < 2 * runner.capacity else 1
+        gap = next_gap(likelihood) if len(stages) < 2 * bench.capacity else 1
         gap = min(gap, 1 - beta)
         weights = np.exp(gap * (likelihood - likelihood.max()))
         beta = 1.0 if gap == 1 - beta else beta + gap
-        rows = runner.rng.choice(pool, _POPULATION, p=weights / weights.sum())
+        rows = bench.rng.choice(pool, _POPULATION, p=weights / weights.sum())
     betas, metrics, log_steps, kept = zip(*stages, stages[-1], strict=True)
     found = Ladders(Rungs(np.array(betas), [*metrics], np.array(log_steps)), np.stack(kept, axis=1))
-    return respaced(found, np.full(len(stages) - 1, _CLIMB_REJECTION), runner.capacity)
+    return respaced(found, np.full(len(stages) - 1, _CLIMB_REJECTION), bench.capacity)
 
 
 def rejections(beta: np.ndarray, likelihood: np.ndarray) -> np.ndarray:

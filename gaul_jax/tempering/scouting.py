@@ -9,9 +9,9 @@ from scipy import special
 
 from gaul_jax.adaptation import step_size
 from gaul_jax.tempering import reference, settling
-from gaul_jax.tempering.program import Slots
+from gaul_jax.tempering.ladders import LADDERS, MAX_MODES, Bench, Ladder
+from gaul_jax.tempering.program import BLOCK, Slots
 from gaul_jax.tempering.reference import Mode
-from gaul_jax.tempering.runner import BLOCK, LADDERS, MAX_MODES, Ladder, Runner
 from gaul_jax.tempering.schedule import Ladders
 from gaul_jax.tempering.settling import Settled
 
@@ -30,9 +30,9 @@ _PATIENCE = 4  # candidates in a row that give nothing new
 class Atlas:
     """The modes found so far, and the points at which each ladder reached them unaided."""
 
-    def __init__(self, runner: Runner, start: Settled) -> None:
-        self._runner, self._metric = runner, start.metric
-        self._known = [settling.fit(runner, start)[0]]  # the negligible too, to be passed over
+    def __init__(self, bench: Bench, start: Settled) -> None:
+        self._bench, self._metric = bench, start.metric
+        self._known = [settling.fit(bench, start)[0]]  # the negligible too, to be passed over
         self._sightings: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in range(LADDERS)]
         self.explore(self._centre(self._known[0]))
 
@@ -47,8 +47,8 @@ class Atlas:
 
     def _centre(self, mode: Mode) -> np.ndarray:
         """In many dimensions no draw comes near it, and a spike may stand there."""
-        mean, drawn = mode.gaussian.mean, mode.gaussian.draw(self._runner.rng, BLOCK)
-        return self._runner.evaluate(mean + _INWARD[:, None] * (drawn - mean))
+        mean, drawn = mode.gaussian.mean, mode.gaussian.draw(self._bench.rng, BLOCK)
+        return self._bench.evaluate(mean + _INWARD[:, None] * (drawn - mean))
 
     def hits(self) -> np.ndarray:
         """(ladder, mode)."""
@@ -76,12 +76,12 @@ class Atlas:
                 break
             # The highest is likely to be in a narrow mode, and any other in a wide one.
             highest = np.argmax(Slots.of(rows).at(1.0)[0])
-            chosen = self._runner.rng.integers(len(rows)) if failures % 2 else highest
-            settled = settling.settle(self._runner, rows[chosen], 1.0, self._metric)
+            chosen = self._bench.rng.integers(len(rows)) if failures % 2 else highest
+            settled = settling.settle(self._bench, rows[chosen], 1.0, self._metric)
             rows, failures = np.delete(rows, chosen, axis=0), failures + 1
             if self.is_stray(settled.rows).mean() < 0.5:
                 continue
-            mode, points = settling.fit(self._runner, settled)
+            mode, points = settling.fit(self._bench, settled)
             if np.mean(reference.assign(self._known, points.position, points.at(1.0)[0]) < 0) > 0.5:
                 self._known.append(mode)
                 if self._matters(mode):
@@ -90,18 +90,18 @@ class Atlas:
         return has_grown
 
 
-def scout(runner: Runner, ladders: Ladders, atlas: Atlas) -> None:
+def scout(bench: Bench, ladders: Ladders, atlas: Atlas) -> None:
     """Send twice as many each time, until even the rarest mode that matters is reached often."""
     count, rungs = len(ladders.rungs.beta), ladders.rungs
     shorter = rungs._replace(log_step=rungs.log_step - _SHORTER * (rungs.beta > 0))
-    belt = runner.job(shorter, _STEPS, route=np.maximum(np.arange(count) - 1, 0))
-    polish = runner.job(rungs.take(np.full(_POLISHED, -1)), settling.STEPS, step_size.SEARCHING)
+    belt = bench.job(shorter, _STEPS, route=np.maximum(np.arange(count) - 1, 0))
+    polish = bench.job(rungs.take(np.full(_POLISHED, -1)), settling.STEPS, step_size.SEARCHING)
     cost = LADDERS * count * (_STEPS + 1)
 
     def send(ladder: Ladder, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ends = []
-        for done in range(0, scouts + count, 4 * runner.span):
-            history = ladder.run(belt, rows, min(4 * runner.span, scouts + count - done))
+        for done in range(0, scouts + count, 4 * bench.span):
+            history = ladder.run(belt, rows, min(4 * bench.span, scouts + count - done))
             rows = history.last
             ends.append(history.rows[1:, -1].copy())
         found = np.concatenate(ends)[count:]  # the first did not come from the prior
@@ -116,7 +116,7 @@ def scout(runner: Runner, ladders: Ladders, atlas: Atlas) -> None:
 
     rows, scouts, sent = tuple(ladders.rows), max(_FIRST_GRADIENTS // cost, _MIN_SCOUTS), 0
     while True:
-        rows, found = zip(*runner.each(send, rows), strict=True)
+        rows, found = zip(*bench.each(send, rows), strict=True)
         for index, ends in enumerate(found):
             atlas.note(index, ends)
         atlas.explore(np.concatenate(found))

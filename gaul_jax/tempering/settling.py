@@ -9,9 +9,9 @@ from gaul_jax.adaptation import metric as fisher
 from gaul_jax.adaptation import step_size
 from gaul_jax.adaptation.steering import Steering
 from gaul_jax.tempering import evidence
-from gaul_jax.tempering.program import Slots
+from gaul_jax.tempering.ladders import Bench, History, Rungs, truncated
+from gaul_jax.tempering.program import BLOCK, Slots
 from gaul_jax.tempering.reference import Gaussian, Mode
-from gaul_jax.tempering.runner import BLOCK, History, Rungs, Runner, truncated
 
 # A scan draws a new momentum, so a rejection costs less than in `sample`, and the aim is lower.
 TUNING = Steering(target=0.8, gain=0.25, delay=16.0, is_searching=False)
@@ -64,13 +64,13 @@ def first_metric(row: np.ndarray, beta: float) -> LowRank:
     return fisher.first(np.maximum(np.abs(gradient), 1)[None])  # it vanishes at a mode
 
 
-def settle(runner: Runner, row: np.ndarray, beta: float, metric: LowRank) -> Settled:
+def settle(bench: Bench, row: np.ndarray, beta: float, metric: LowRank) -> Settled:
     """The warm-up's search, for one block of chains from one point."""
-    rows, scans = np.tile(row, (BLOCK, 1)), window(runner.dim, BLOCK)
+    rows, scans = np.tile(row, (BLOCK, 1)), window(bench.dim, BLOCK)
     level, is_steady = Slots.of(row).at(beta)[0], False
     for _ in range(_MAX_WINDOWS):
-        job = runner.job(Rungs.alike(beta, metric, GUESS, BLOCK), STEPS, step_size.SEARCHING)
-        history = runner.ladders[0].run(job, rows, scans)
+        job = bench.job(Rungs.alike(beta, metric, GUESS, BLOCK), STEPS, step_size.SEARCHING)
+        history = bench.ladders[0].run(job, rows, scans)
         rows, old, before, after = history.last, metric, history.before, history.after
         if np.all(before.position == after.position):
             shortening = np.exp(after.log_step[-1].mean(dtype=float) - GUESS)
@@ -79,24 +79,24 @@ def settle(runner: Runner, row: np.ndarray, beta: float, metric: LowRank) -> Set
         metric = remeasured(metric, beta, before, after, fisher.SEARCHING)
         previous, level = level, np.median(after.at(beta)[0][-1])
         change = np.abs(np.log(_sd(metric) / _sd(old))).max()
-        is_steady = change < _STEADY and level - previous < _RISE * (1 + runner.dim**0.5)
+        is_steady = change < _STEADY and level - previous < _RISE * (1 + bench.dim**0.5)
         if is_steady or np.ptp(after.position[-1], axis=0).max() > RUNAWAY:
             break
     return Settled(rows, metric, bool(is_steady))
 
 
-def _highest(runner: Runner, settled: Settled) -> History:
+def _highest(bench: Bench, settled: Settled) -> History:
     """Chains may have fallen into several modes, so all start again from one."""
     best = settled.rows[np.argmax(Slots.of(settled.rows).at(1.0)[0])]
-    job = runner.job(Rungs.alike(1.0, settled.metric, GUESS, BLOCK), STEPS, step_size.SEARCHING)
-    scans = window(runner.dim, BLOCK)
-    history = runner.ladders[0].run(job, np.tile(best, (BLOCK, 1)), (1 + _FIT_WINDOWS) * scans)
+    job = bench.job(Rungs.alike(1.0, settled.metric, GUESS, BLOCK), STEPS, step_size.SEARCHING)
+    scans = window(bench.dim, BLOCK)
+    history = bench.ladders[0].run(job, np.tile(best, (BLOCK, 1)), (1 + _FIT_WINDOWS) * scans)
     return History(history.rows[scans:], history.sources[scans:])
 
 
-def fit(runner: Runner, settled: Settled) -> tuple[Mode, Slots]:
+def fit(bench: Bench, settled: Settled) -> tuple[Mode, Slots]:
     """The mode that the chains are in, and points from it."""
-    points = _highest(runner, settled).after
+    points = _highest(bench, settled).after
     points = Slots(*(part.reshape(-1, *part.shape[2:]) for part in points))
     x, (logdensity, g) = points.position.astype(float), points.at(1.0)
     metric = _fisher(settled.metric, x - x.mean(axis=0), g - g.mean(axis=0), fisher.SETTLING)
@@ -107,7 +107,7 @@ def fit(runner: Runner, settled: Settled) -> tuple[Mode, Slots]:
         force += metric.U @ ((metric.lam**0.5 - 1) * (force @ metric.U))
         shifted = gaussian._replace(mean=gaussian.mean + metric.sigma * force)
         gaussian = min(gaussian, shifted, key=lambda q: np.std(logdensity - q.logdensity(x)))
-    drawn = Slots.of(runner.evaluate(gaussian.draw(runner.rng, len(x))))
+    drawn = Slots.of(bench.evaluate(gaussian.draw(bench.rng, len(x))))
     excess = logdensity - gaussian.logdensity(x)
     log_mass = evidence.bridge(drawn.at(1.0)[0] - gaussian.logdensity(drawn.position), excess)[0]
     log_mass = log_mass if np.isfinite(log_mass) else excess.min()

@@ -13,13 +13,13 @@ from gaul_jax.core.checks import check_count
 from gaul_jax.core.noise import host_seeds
 from gaul_jax.core.progress import is_interactive, progress_bar
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
-from gaul_jax.sampling import keeping, limits
-from gaul_jax.sampling.result import Result
-from gaul_jax.sampling.sample import own_settings
-from gaul_jax.sampling.template import Template
-from gaul_jax.sampling.variables import Adapter
+from gaul_jax.engine.runner import own_settings
+from gaul_jax.engine.template import Template
+from gaul_jax.results import keeping, limits
+from gaul_jax.results.result import Result
+from gaul_jax.results.variables import Adapter
 from gaul_jax.tempering import driver, model, verdict
-from gaul_jax.tempering.runner import LADDERS, Runner
+from gaul_jax.tempering.ladders import LADDERS, Bench
 
 
 def temper(
@@ -113,17 +113,17 @@ def fit(
     bar = progress_bar(None, "tuning", show=show, unit=" gradients", unit_scale=True)
     with own_settings(), bar:
         traced = model.trace(logprior_fn, loglikelihood_fn, draw_prior, template, args)
-        runner = Runner(traced._replace(is_draw_optional=adapter is not None), seeds, mesh, bar)
+        bench = Bench(traced._replace(is_draw_optional=adapter is not None), seeds, mesh, bar)
         with arrays.on_host():
-            outcome = driver.run_ladders(runner, position, num_draws)
+            outcome = driver.run_ladders(bench, position, num_draws)
         try:
-            return _result(runner, outcome, keeper)
+            return _result(bench, outcome, keeper)
         except (KeyboardInterrupt, Exception) as stop:  # the draws come back all the same
-            return _result(runner, outcome._replace(stop=stop), keeper, is_judged=False)
+            return _result(bench, outcome._replace(stop=stop), keeper, is_judged=False)
 
 
 def _result(
-    runner: Runner,
+    bench: Bench,
     outcome: driver.Outcome,
     keeper: keeping.Keeper,
     *,
@@ -132,8 +132,8 @@ def _result(
     run, findings, stop = outcome
     with arrays.on_host():
         if is_judged and findings is None:
-            findings = verdict.Findings.of(run, runner.model)
-        record = driver.record_of(runner, run, findings)
+            findings = verdict.Findings.of(run, bench.model)
+        record = driver.record_of(bench, run, findings)
     result = keeper.result(record := keeper.completed(record), is_judged=is_judged)
     is_short = record.num_draws < run.num_draws  # which the keeper says first
     notes = verdict.judge(run, findings, record) if findings and is_judged else []

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaul_jax.sampling.diagnostics import Diagnostics
-from gaul_jax.sampling.record import Record
+from gaul_jax.results.diagnostics import Diagnostics
+from gaul_jax.results.record import Record
 from gaul_jax.tempering import evidence
 from gaul_jax.tempering.drawing import Run
 from gaul_jax.tempering.evidence import Estimate

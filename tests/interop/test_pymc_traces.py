@@ -8,7 +8,7 @@ import pytest
 
 import gaul_jax as gj
 from gaul_jax.interop.pymc import sample, sampling, temper, tempering
-from gaul_jax.sampling import export, variables
+from gaul_jax.results import export, variables
 from tests.sampling.common import assert_mean
 
 pm = pytest.importorskip("pymc")

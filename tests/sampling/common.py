@@ -7,7 +7,7 @@ import pytest
 
 import gaul_jax as gj
 from experiments.posteriors.posterior import cost_of_1000
-from gaul_jax.sampling import diagnostics
+from gaul_jax.results import diagnostics
 
 quiet = pytest.mark.filterwarnings("ignore::gaul_jax.SamplingWarning")
 

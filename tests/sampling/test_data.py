@@ -10,8 +10,8 @@ import pytest
 from jax.scipy.stats import norm
 
 import gaul_jax as gj
-from gaul_jax.sampling import model
-from gaul_jax.sampling.template import Template
+from gaul_jax.engine import model
+from gaul_jax.engine.template import Template
 
 MASKED = np.ma.masked_equal([3.0, 3.2, -999.0], -999)
 

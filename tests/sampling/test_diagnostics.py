@@ -8,7 +8,7 @@ import pytest
 from scipy import signal
 
 import gaul_jax as gj
-from gaul_jax.sampling import diagnostics
+from gaul_jax.results import diagnostics
 from tests.sampling.common import normal, sample_normal
 
 

@@ -11,7 +11,8 @@ import pytest
 
 import gaul_jax as gj
 from gaul_jax.interop.numpyro import sample
-from gaul_jax.sampling import diagnostics, driver, variables
+from gaul_jax.results import diagnostics, variables
+from gaul_jax.sampling import driver
 from tests.sampling.common import NORMAL_ARGS, normal, quiet, sample_normal
 
 pytestmark = quiet

@@ -7,9 +7,8 @@ import pytest
 from jax import lax
 
 import gaul_jax as gj
-from gaul_jax.core import indices
-from gaul_jax.sampling import model
-from gaul_jax.sampling.template import Template
+from gaul_jax.engine import indices, model
+from gaul_jax.engine.template import Template
 
 EFFECTS = Template.of(np.zeros(8))
 GOOD, CODES = np.arange(8), np.arange(1, 9)
@@ -143,7 +142,7 @@ def test_traced_data_give_a_traced_verdict():
     def is_stray(g):
         padded = density(lambda x, g: jnp.where(g < 99, x[g], 0))
         traced = model.trace(padded, EFFECTS, (g,), may_be_traced=True)
-        return indices.any_stray(traced.density.value_and_grad, traced.data)
+        return indices.any_stray(traced.density, traced.data)
 
     data = np.stack([GOOD, CODES, np.where(GOOD < 5, GOOD, 99)])
     assert jax.jit(jax.vmap(is_stray))(data).tolist() == [False, True, False]

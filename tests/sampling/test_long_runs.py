@@ -109,7 +109,7 @@ def test_two_processes_share_chains_that_do_not_divide():
 
 ON_A_MESH = """
     import re, jax, numpy as np
-    from gaul_jax.sampling import programs
+    from gaul_jax.engine import programs
     from tests.sampling.common import sample_normal
     compiled, prepare = [], programs.Program.__init__
     programs.Program.__init__ = lambda self, *key: compiled.append(self) or prepare(self, *key)

@@ -9,8 +9,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gaul_jax.sampling import structure
-from gaul_jax.sampling.template import Template
+from gaul_jax.engine.template import Template
+from gaul_jax.results import structure
 from tests.sampling.common import assert_moments, quiet, sample_normal
 
 Pair = collections.namedtuple("Pair", "left right")

@@ -12,13 +12,12 @@ import pytest
 import threadpoolctl
 
 import gaul_jax as gj
-from gaul_jax.adaptation import loop
 from gaul_jax.adaptation.chains import Ensemble
 from gaul_jax.core import cores, host
 from gaul_jax.core.metric import Metric
+from gaul_jax.engine import loop, model, programs
+from gaul_jax.engine.template import Template
 from gaul_jax.ensemble import devices
-from gaul_jax.sampling import model, programs
-from gaul_jax.sampling.template import Template
 from tests.processes import run_script
 from tests.sampling.common import normal, quiet, sample_normal
 
@@ -155,7 +154,7 @@ def test_an_accelerator_gets_the_model_in_full_precision(monkeypatch, platform, 
     logdensity, x = jax.jit(lambda x: normal(jnp.ones((5, 3)) @ x)), np.zeros(3, np.float32)
     with jax.default_matmul_precision(chosen):
         sampled = model.trace(logdensity, Template.of(x), ())
-        traced = (sampled.density.value_and_grad, sampled.data), loop.trace(logdensity, x)
+        traced = (sampled.density, sampled.data), loop.trace(logdensity, x)
     for density, data in traced:
         lowered = jax.jit(density.__call__).trace(data, x).lower(lowering_platforms=("cuda",))
         products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]

@@ -14,8 +14,8 @@ import pytest
 from jax import lax
 
 import gaul_jax as gj
-from gaul_jax.sampling import model
-from gaul_jax.sampling.template import Template
+from gaul_jax.engine import model
+from gaul_jax.engine.template import Template
 from tests.sampling.common import assert_mean, normal
 
 VECTOR = Template.of(np.zeros(3))

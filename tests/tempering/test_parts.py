@@ -10,8 +10,8 @@ from scipy import signal, stats
 from gaul_jax.core import arrays
 from gaul_jax.tempering import evidence, schedule, verdict
 from gaul_jax.tempering.evidence import Estimate
+from gaul_jax.tempering.ladders import Rungs
 from gaul_jax.tempering.reference import Gaussian, Mode
-from gaul_jax.tempering.runner import Rungs
 
 METRIC = LowRank(np.array([2.0, 0.5]), np.array([[0.6], [0.8]]), np.array([9.0]))
 

@@ -11,9 +11,9 @@ from jax.scipy.stats import gamma, norm, poisson
 from scipy import special, stats
 
 import gaul_jax as gj
+from gaul_jax.engine import model
+from gaul_jax.engine.template import Template
 from gaul_jax.interop import numpyro as numpyro_adapter
-from gaul_jax.sampling import model
-from gaul_jax.sampling.template import Template
 from gaul_jax.tempering import recasting, rounding
 from gaul_jax.tempering.model import Model
 

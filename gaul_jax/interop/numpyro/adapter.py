@@ -18,10 +18,11 @@ from numpyro.ops.provenance import eval_provenance
 from numpyro.primitives import Messenger
 
 from gaul_jax.core import tracing
+from gaul_jax.core.checks import check_data
 from gaul_jax.core.types import Key
+from gaul_jax.engine.template import Template
 from gaul_jax.interop.numpyro.helpers import Helpers
-from gaul_jax.sampling.template import Template
-from gaul_jax.sampling.variables import Adapter, Named
+from gaul_jax.results.variables import Adapter, Named
 
 Model = Callable[[], Any]  # with its arguments bound
 
@@ -56,6 +57,8 @@ def bind(model: Callable, args: Any, kwargs: dict[str, Any] | None) -> Model:
         raise TypeError(
             f"the model's arguments must be a tuple, such as (data,); got {type(args).__name__}"
         )
+    check_data("model_args", args)
+    check_data("model_kwargs", kwargs)
     return functools.partial(model, *args, **(kwargs or {}))
 
 

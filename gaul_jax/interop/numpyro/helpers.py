@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.stats import norm
 
-from gaul_jax.sampling.variables import Named
+from gaul_jax.results.variables import Named
 
 
 class Helpers(NamedTuple):

@@ -11,15 +11,18 @@ from numpyro.infer import HMC, init_to_uniform
 from numpyro.infer.util import ParamInfo
 from numpyro.util import is_prng_key
 
-from gaul_jax.adaptation import loop, warmup
-from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Tally, evaluate_all
+from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Tally
 from gaul_jax.adaptation.plan import AUTOMATIC, DONE, Plan
-from gaul_jax.coordinates import compiled, stack
+from gaul_jax.coordinates import learner
 from gaul_jax.core import positions
-from gaul_jax.core.arrays import plain_arithmetic, when
+from gaul_jax.core.arrays import on_host, plain_arithmetic, when
+from gaul_jax.core.maps import Coordinates
 from gaul_jax.core.noise import draw_seeds
 from gaul_jax.core.points import Points
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
+from gaul_jax.engine import gradients, loop, programs
+from gaul_jax.engine import model as models
+from gaul_jax.engine.template import Template
 from gaul_jax.kernels import metropolis, splitting, straightening
 
 # A conditional may be far narrower than the one that was tuned on. These reach 1/256 of its width.
@@ -59,6 +62,7 @@ class GAUL(HMC):
         potential_fn: Instead of a model: the negative log-density. `run` then needs `init_params`.
         init_strategy: As for NUTS.
         metropolis: False drops the correction: faster on large models, and slightly biased.
+        noncentring: As for `gaul_jax.sample`. Inside a Gibbs sampler it is always None.
     """
 
     def __init__(
@@ -68,12 +72,13 @@ class GAUL(HMC):
         *,
         init_strategy: Callable = init_to_uniform,
         metropolis: bool = True,
+        noncentring: Coordinates | str | None = "learn",
     ) -> None:
         if (model is None) == (potential_fn is None):
             raise ValueError("give exactly one of model and potential_fn")
         # `HMC` binds the model, and the Gibbs samplers take no other class.
         super().__init__(model, potential_fn, init_strategy=init_strategy)
-        self._metropolis, self._is_block = metropolis, False
+        self._metropolis, self._noncentring, self._is_block = metropolis, noncentring, False
         del self._adapt_step_size
 
     def __getattr__(self, name: str) -> Any:
@@ -112,7 +117,14 @@ class GAUL(HMC):
         blank = State._make([None] * len(State._fields))
         count = jnp.full(() if is_prng_key(key) else len(key), num_warmup, jnp.int32)
         state = blank._replace(z=positions.as_floats(z), rng_key=key, num_warmup=count)
-        return self._apply(_begin, state, model_args, model_kwargs)
+        # Coordinates that suit one conditional may not suit the next.
+        wanted, dim = (
+            None if self._is_block else self._noncentring,
+            positions.size(state.z) // count.size,
+        )
+        with on_host():
+            mapping = learner.first_map(wanted, dim, positions.working_dtype(state.z))
+        return self._apply(_begin, state, model_args, model_kwargs, mapping)
 
     def sample(self, state: State, model_args: tuple, model_kwargs: dict | None) -> State:
         return self._apply(_sample, state, model_args, model_kwargs)
@@ -130,15 +142,19 @@ class GAUL(HMC):
         self._forward_mode_differentiation = True
         return self._init_state(*inputs)
 
-    def _apply(self, function: Callable, state: State, args: tuple, kwargs: dict | None) -> State:
+    def _apply(
+        self, function: Callable, state: State, args: tuple, kwargs: dict | None, *more: PyTree
+    ) -> State:
         """`function` always sees a chain axis."""
         potential, is_alone = self.get_potential_fn(args, kwargs), is_prng_key(state.rng_key)
         with plain_arithmetic():
             state = _each(lambda x: x[None], state) if is_alone else state
-            like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), state.z)
-            density, data = loop.trace(lambda z: -potential(z), like)
-            ensemble = Ensemble.plan(self._metropolis, len(state.rng_key), positions.size(like))
-            state = loop.compiled(function, density, ensemble, self._is_block)(data, state)
+            template = Template.of(jax.tree.map(lambda x: x[0], state.z))
+            density, data, _ = models.trace(
+                lambda z: -potential(z), template, (), may_be_traced=True
+            )
+            ensemble = Ensemble.plan(self._metropolis, len(state.rng_key), template.dim)
+            state = programs.pure(function, density, ensemble, self._is_block)(data, state, *more)
             return _each(lambda x: x[0], state) if is_alone else state
 
 
@@ -147,8 +163,8 @@ def _each(function: Callable[[Array], Array], state: State) -> State:
     return State._make(jax.tree.map(function, state[:-2]) + state[-2:])
 
 
-def _at_z(logdensity_fn: LogDensityFn, ensemble: Ensemble, z: PyTree) -> Points:
-    return evaluate_all(logdensity_fn, ensemble, jax.vmap(positions.flatten)(z))
+def _at_z(logdensity_fn: LogDensityFn, z: PyTree) -> Points:
+    return gradients.evaluate(logdensity_fn, jax.vmap(positions.flatten)(z))
 
 
 def _showing(state: State, points: Any) -> State:
@@ -162,13 +178,20 @@ def _planned(state: State, chains: Any, plan: Plan) -> State:
     return state._replace(chains=state.chains._replace(state=chains), plan=plan, adapt_state=shown)
 
 
-def _first_plan(state: State, chains: Any, ensemble: Ensemble, learns: bool) -> tuple[Any, Plan]:
+def _first_plan(
+    state: State, chains: Any, ensemble: Ensemble, mapping: Coordinates | None
+) -> tuple[Any, Plan]:
     budget = jnp.where(state.num_warmup[0] > 0, AUTOMATIC, 0)
-    chains, plan = warmup.begin(chains, budget, ensemble.metropolis)
-    return chains, stack.with_coordinates(plan, chains.position.shape[1]) if learns else plan
+    return learner.begin(chains, budget, ensemble.metropolis, True, mapping)
 
 
-def _begin(logdensity_fn: LogDensityFn, ensemble: Ensemble, is_block: bool, state: State) -> State:
+def _begin(
+    logdensity_fn: LogDensityFn,
+    ensemble: Ensemble,
+    _: bool,
+    state: State,
+    mapping: Coordinates | None,
+) -> State:
     keys, momentum_keys = jax.vmap(jax.random.split, out_axes=1)(state.rng_key)
     init = (metropolis if ensemble.metropolis else splitting).init
     chains = jax.vmap(lambda z, key: init(positions.flatten(z), logdensity_fn, key))(
@@ -177,15 +200,13 @@ def _begin(logdensity_fn: LogDensityFn, ensemble: Ensemble, is_block: bool, stat
     zero, rate = jnp.zeros(len(keys), jnp.int32), jnp.zeros(len(keys), chains.position.dtype)
     state = state._replace(i=zero, num_steps=zero, accept_prob=rate, mean_accept_prob=rate)
     state = state._replace(diverging=zero > 0, rng_key=keys, chains=Chains.around(chains, 1))
-    # Coordinates that suit one conditional may not suit the next.
-    chains, plan = _first_plan(state, chains, ensemble, learns=not is_block)
-    return _showing(_planned(state, chains, plan), chains)
+    return _showing(_planned(state, *_first_plan(state, chains, ensemble, mapping)), chains)
 
 
 def _refresh(logdensity_fn: LogDensityFn, ensemble: Ensemble, _: bool, state: State) -> State:
     straight = straightening.density(logdensity_fn, state.plan.settings.noncentring)
-    now = evaluate_all(straight, ensemble, state.chains.state.position)
-    return _shown(logdensity_fn, ensemble, _moved_to(state, now))[0]
+    now = gradients.evaluate(straight, state.chains.state.position)
+    return _shown(logdensity_fn, _moved_to(state, now))[0]
 
 
 def _moved_to(state: State, points: Points) -> State:
@@ -193,7 +214,7 @@ def _moved_to(state: State, points: Points) -> State:
     return state._replace(chains=state.chains._replace(state=chains))
 
 
-def _shown(logdensity_fn: LogDensityFn, ensemble: Ensemble, state: State) -> tuple[State, Any]:
+def _shown(logdensity_fn: LogDensityFn, state: State) -> tuple[State, Any]:
     """With z where the chains are, and the gradients that it took."""
     chains, mapping = state.chains.state, state.plan.settings.noncentring
     points = Points(chains.position, chains.logdensity, chains.logdensity_grad)
@@ -203,7 +224,7 @@ def _shown(logdensity_fn: LogDensityFn, ensemble: Ensemble, state: State) -> tup
     def restore(straight: Points) -> Points:
         """Afresh, since `_tuned` would take the map's rounding for a change in the data."""
         x = jax.vmap(lambda y: mapping.forward(y).position)(straight.position)
-        return evaluate_all(logdensity_fn, ensemble, x)
+        return gradients.evaluate(logdensity_fn, x)
 
     return _showing(state, when(mapping.depth > 0, restore, points)), mapping.depth > 0
 
@@ -212,7 +233,7 @@ def _tuned(
     logdensity_fn: LogDensityFn, ensemble: Ensemble, is_block: bool, seed: Array, state: State
 ) -> tuple[State, Array]:
     """`MCMC.run` may go on from a state with other data, and does not say so. Then tune again."""
-    now = _at_z(logdensity_fn, ensemble, state.z)
+    now = _at_z(logdensity_fn, state.z)
     is_due = (state.plan.stage != DONE) | ~positions.agree(
         now.logdensity, -state.potential_energy
     ).all()
@@ -223,8 +244,8 @@ def _tuned(
 
     def tune(carry: tuple[State, Array]) -> tuple[State, Array]:
         chains = state.chains.state._replace(**now._asdict())
-        first = _first_plan(state, chains, ensemble, state.plan.settings.noncentring is not None)
-        chains, plan, spent = compiled.tune(logdensity_fn, ensemble, seed, *first)
+        first = _first_plan(state, chains, ensemble, state.plan.settings.noncentring)
+        chains, plan, spent = loop.tune(logdensity_fn, ensemble, seed, *first)
         if is_block and ensemble.metropolis:
             plan = plan.with_settings(retries=jnp.maximum(plan.settings.retries, _GIBBS_RETRIES))
         return _planned(carry[0], chains, plan), spent // len(state.i)
@@ -237,7 +258,7 @@ def _sample(logdensity_fn: LogDensityFn, ensemble: Ensemble, is_block: bool, sta
     seeds = draw_seeds(seed_keys[0], 2)
     state, tuning = _tuned(logdensity_fn, ensemble, is_block, seeds[0], state)
     chains = loop.draw(logdensity_fn, ensemble, seeds[1], state.chains, state.plan, 1)
-    state, restoring = _shown(logdensity_fn, ensemble, state._replace(chains=chains))
+    state, restoring = _shown(logdensity_fn, state._replace(chains=chains))
     sums, mean = Tally(*chains.tallies[:, 0].T), state.mean_accept_prob
     rate = sums.acceptance / state.plan.steps_per_draw.astype(mean.dtype)
     seen = jnp.where(state.i < state.num_warmup, state.i, state.i - state.num_warmup) + 1

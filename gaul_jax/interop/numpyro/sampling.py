@@ -12,12 +12,13 @@ from numpyro.infer import init_to_feasible, init_to_uniform
 
 from gaul_jax.adaptation import start as starts
 from gaul_jax.core.checks import check_key
+from gaul_jax.core.maps import Coordinates
 from gaul_jax.core.types import Key
 from gaul_jax.interop.numpyro import adapter
-from gaul_jax.sampling import keeping
-from gaul_jax.sampling.result import Result
+from gaul_jax.results import keeping
+from gaul_jax.results.result import Result
+from gaul_jax.results.variables import Named
 from gaul_jax.sampling.sample import fit
-from gaul_jax.sampling.variables import Named
 
 
 def sample(
@@ -31,6 +32,7 @@ def sample(
     num_warmup: int | None = None,
     metropolis: bool = True,
     start: str = "scatter",
+    noncentring: Coordinates | str | None = "learn",
     initial_position: dict[str, Any] | None = None,
     init_strategy: Callable | None = None,
     progress: bool | None = None,
@@ -89,6 +91,7 @@ def sample(
         num_warmup=num_warmup,
         metropolis=metropolis,
         start=start,
+        noncentring=noncentring,
         progress=progress,
         checkpoint=checkpoint,
         mesh=mesh,

@@ -13,9 +13,9 @@ from gaul_jax.core.checks import check_key
 from gaul_jax.core.types import Key
 from gaul_jax.interop.numpyro import adapter, sampling
 from gaul_jax.interop.numpyro.helpers import Helpers
-from gaul_jax.sampling import keeping
-from gaul_jax.sampling.result import Result
-from gaul_jax.sampling.variables import Named
+from gaul_jax.results import keeping
+from gaul_jax.results.result import Result
+from gaul_jax.results.variables import Named
 from gaul_jax.tempering.temper import fit
 
 

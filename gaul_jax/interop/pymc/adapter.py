@@ -12,7 +12,7 @@ from pymc.util import get_untransformed_name, is_transformed_name
 
 from gaul_jax.core.types import LogDensityFn
 from gaul_jax.interop.pymc import graphs, indices
-from gaul_jax.sampling.variables import Adapter, Named
+from gaul_jax.results.variables import Adapter, Named
 
 _JITTER_TRIES = 10  # as in `pm.sample`
 _PROBES = 9  # points around a centre; they need only tell densities that lie far apart

@@ -12,7 +12,7 @@ from pytensor.graph import Variable
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
 from gaul_jax.interop.pymc import graphs
-from gaul_jax.sampling.variables import Named
+from gaul_jax.results.variables import Named
 
 _AS_WRITTEN = Mode(FAST_COMPILE.linker, RewriteDatabaseQuery(include=[]))
 

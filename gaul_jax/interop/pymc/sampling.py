@@ -10,8 +10,9 @@ import numpy as np
 
 from gaul_jax.core.checks import check_count
 from gaul_jax.core.extras import require
+from gaul_jax.core.maps import Coordinates
 from gaul_jax.interop.pymc import arguments
-from gaul_jax.sampling import keeping
+from gaul_jax.results import keeping
 from gaul_jax.sampling.sample import fit
 
 _DRAWS = 1000  # as in `pm.sample`
@@ -37,6 +38,7 @@ def sample(
     model: Any = None,
     include_transformed: bool = False,
     metropolis: bool = True,
+    noncentring: Coordinates | str | None = "learn",
     **others: Any,
 ) -> Any:
     """Sample a PyMC model with `gaul_jax.sample`, in place of `pm.sample`.
@@ -62,6 +64,7 @@ def sample(
         model: The default is the model in context.
         include_transformed: Whether to keep unconstrained values, such as `sigma_log__`, too.
         metropolis: False drops the correction: faster on large models, and slightly biased.
+        noncentring: As for `gaul_jax.sample`.
         **others: The rest of `pm.sample`'s. Those that tune NUTS or choose how it runs, such as
             `target_accept`, are ignored. `trace`, `callback`, `discard_tuned_samples=False` and
             any `step` but NUTS are refused.
@@ -108,6 +111,7 @@ def sample(
             num_warmup=steps,
             metropolis=metropolis,
             start=start,
+            noncentring=noncentring,
             progress=False if quiet else None if progressbar is None else bool(progressbar),
             adapter=adapted,
             is_judged=bool(compute_convergence_checks),

@@ -11,8 +11,8 @@ import numpy as np
 from gaul_jax.core.checks import check_count
 from gaul_jax.core.extras import require
 from gaul_jax.interop.pymc import arguments
-from gaul_jax.sampling import keeping
-from gaul_jax.tempering.runner import LADDERS
+from gaul_jax.results import keeping
+from gaul_jax.tempering.ladders import LADDERS
 from gaul_jax.tempering.temper import fit
 
 

@@ -11,11 +11,11 @@ from pymc.backends.base import MultiTrace
 from pymc.backends.ndarray import NDArray
 from pytensor.graph import Variable
 
+from gaul_jax.engine.template import Template
 from gaul_jax.interop.pymc import graphs
-from gaul_jax.sampling import export
-from gaul_jax.sampling.record import Record
-from gaul_jax.sampling.template import Template
-from gaul_jax.sampling.variables import Adapter, ForEachDraw, Named
+from gaul_jax.results import export
+from gaul_jax.results.record import Record
+from gaul_jax.results.variables import Adapter, ForEachDraw, Named
 
 Groups = dict[str, Named]
 

@@ -9,14 +9,16 @@ from blackjax.adaptation.base import AdaptationResults
 from blackjax.base import AdaptationAlgorithm
 from jax import Array
 
-from gaul_jax.adaptation import loop, windows
 from gaul_jax.adaptation import start as starts
+from gaul_jax.adaptation import windows
 from gaul_jax.adaptation.chains import Ensemble
 from gaul_jax.core import positions
 from gaul_jax.core.arrays import plain_arithmetic
 from gaul_jax.core.checks import concrete
 from gaul_jax.core.noise import draw_seeds
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
+from gaul_jax.engine import loop, model, programs
+from gaul_jax.engine.template import Template
 
 
 class WarmupInfo(NamedTuple):
@@ -64,8 +66,8 @@ def warmup(
         flatten = jax.vmap(positions.flatten) if start == "per_chain" else positions.flatten
         centres = jnp.broadcast_to(flatten(position), (count or 1, positions.size(like)))
         with plain_arithmetic():
-            density, data = loop.trace(logdensity_fn, like)
-            program = loop.compiled(_tune, density, metropolis, start)
+            density, data, _ = model.trace(logdensity_fn, Template.of(like), (), may_be_traced=True)
+            program = programs.pure(_tune, density, metropolis, start)
             found = program(data, draw_seeds(rng_key, 2), centres, jnp.int32(budget))
         state, settings, info, usable = found
         if (usable := concrete(usable)) is not None and not usable.all():
@@ -93,7 +95,7 @@ def _tune(
 ) -> tuple[Any, ...]:
     ensemble = Ensemble.plan(metropolis, len(centres), centres.shape[1])
     state, plan, usable, tries = loop.begin(
-        logdensity_fn, ensemble, start, seeds[0], centres, budget
+        logdensity_fn, ensemble, start, seeds[0], centres, budget, None
     )
     state, plan, spent = loop.tune(logdensity_fn, ensemble, seeds[1], state, plan)
     info = WarmupInfo(plan.window.first_step, tries + spent, plan.steps_per_draw, plan.is_settled)

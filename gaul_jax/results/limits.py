@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from gaul_jax.adaptation import windows
-from gaul_jax.sampling.template import Template
+from gaul_jax.engine.template import Template
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _BYTES_OF_STATS = 24  # for each draw

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gaul_jax.core import indices, tracing
+from gaul_jax.core import tracing
 from gaul_jax.core.checks import check_data
 from gaul_jax.core.positions import evaluate, with_gradient
 from gaul_jax.core.types import LogDensityFn, Vector
+from gaul_jax.engine import indices
+from gaul_jax.engine.template import Template
 from gaul_jax.ensemble import devices
-from gaul_jax.sampling.template import Template
 
 NOT_TRACEABLE = (
     "sample and resume cannot run under jit, vmap or grad: they judge their draws as they go. "
@@ -21,31 +22,22 @@ NOT_TRACEABLE = (
 )
 
 
-class Density(NamedTuple):
-    """Equal densities share compiled programs."""
-
-    value_and_grad: tracing.Computation  # of (data, x)
-
-    def bind(self, data: list[Any]) -> LogDensityFn:
-        return with_gradient(lambda x: self.value_and_grad(data, x))
+def bind(density: tracing.Computation, data: list[Array]) -> LogDensityFn:
+    return with_gradient(lambda x: density(data, x))
 
 
 class Model(NamedTuple):
-    density: Density
+    density: tracing.Computation  # the value and gradient at (data, x); equal ones share programs
     data: list[Any]  # the arrays that the function closes over, then those of `args`
     template: Template
 
     @property
     def dtype(self) -> np.dtype:
         """Of the log-density."""
-        return self.density.value_and_grad.jaxpr.out_avals[0].dtype
-
-    def at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The value and the gradient at one point. It compiles, so it is for rare checks."""
-        return jax.device_get(jax.jit(self.density.value_and_grad.__call__)(self.data, x))
+        return self.density.jaxpr.out_avals[0].dtype
 
     def digest(self) -> str:
-        return tracing.fingerprint([self.density.value_and_grad.digest, self.data])
+        return tracing.fingerprint([self.density.digest, self.data])
 
 
 def _is_array(leaf: Any) -> bool:
@@ -91,7 +83,7 @@ def trace(
             computation, constants = tracing.trace(value_and_grad, tracing.meshless(data), x)
         if (mesh := devices.enclosing_mesh(constants)) and mesh.explicit_axes:
             raise TypeError("logdensity_fn closes over traced data on a mesh; pass them in args")
-        return Model(Density(computation), [*map(as_data, constants), *data], template)
+        return Model(computation, [*map(as_data, constants), *data], template)
 
     rules = _is_array, _is_float, lambda _: False
     choices = (tuple(i for i, leaf in enumerate(leaves) if is_data(leaf)) for is_data in rules)
@@ -102,7 +94,7 @@ def trace(
             break
     else:
         model = attempt(last)
-    indices.check(model.density.value_and_grad, model.data)
+    indices.check(model.density, model.data)
     return model
 
 

@@ -9,9 +9,9 @@ from scipy import special
 
 from gaul_jax.adaptation import windows
 from gaul_jax.adaptation.review import energy_spread
-from gaul_jax.sampling.diagnostics import MIN_DRAWS, Diagnostics, diagnose
-from gaul_jax.sampling.record import Record
-from gaul_jax.sampling.template import indexed
+from gaul_jax.engine.template import indexed
+from gaul_jax.results.diagnostics import MIN_DRAWS, Diagnostics, diagnose
+from gaul_jax.results.record import Record
 
 _SPREAD_DRAWS = 500  # a chain, which give a variance to within a tenth
 _R_HAT, _ESS_PER_CHAIN, _ESS = 1.01, 100, 400  # the limits of Vehtari et al. (2021)

@@ -1,8 +1,6 @@
-"""Running the program for each ladder, on its own thread and device, in short stretches."""
+"""The ladders: their settings as the program takes them, and each one's buffers and history."""
 
-import functools
 import threading
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,24 +9,21 @@ import numpy as np
 from blackjax.mcmc.metrics import LowRankInverseMassMatrix as LowRank
 from jax.sharding import Mesh
 
-from gaul_jax.adaptation import metric as fisher
 from gaul_jax.adaptation.steering import FROZEN, Steering
-from gaul_jax.core import arrays, cores
 from gaul_jax.core.metric import Metric
-from gaul_jax.ensemble import devices
+from gaul_jax.engine.gradients import Evaluator
+from gaul_jax.engine.programs import Program, place
+from gaul_jax.engine.runner import Runner
 from gaul_jax.tempering import program, reference
 from gaul_jax.tempering.model import Model
-from gaul_jax.tempering.program import Inputs, Plan, Shape, Slots
+from gaul_jax.tempering.program import BLOCK, Inputs, Plan, Slots
 from gaul_jax.tempering.reference import Gaussian, Mode
 
 LADDERS = 4  # as many as `sample` has chains, and for the same reason
-BLOCK = 16  # slots that step together: enough to share the cost of each operation
 MAX_MODES = 128  # the 120 labellings of five components fit
 _DENSE_DIM, _RANK = 64, 16  # beyond the first, a metric keeps this many directions
 _SLOTS = ((32, 128), (256, 256), (np.inf, 512))  # by dimension: the barrier grows as its root
 _NUMBERS, _MAX_SPAN = 2**21, 128  # in the history of one call, and its scans
-_SECONDS, _MAX_GROWTH = 0.25, 16  # of a stretch, as in `sampling.runner`
-_KEPT = 12  # programs
 
 
 class Rungs(NamedTuple):
@@ -85,38 +80,32 @@ def _factor(metric: LowRank) -> Metric:
     return Metric(cholesky=sigma[:, None] * stretch)
 
 
-@functools.lru_cache(maxsize=_KEPT)
-def _jit(shape: Shape) -> Any:
-    return jax.jit(functools.partial(program.scans, shape), donate_argnums=0)
-
-
 class Job(NamedTuple):
     plan: Plan
     log_step: np.ndarray
     modes: list[Mode]
 
 
-class Runner:
-    """Each ladder has its own random numbers, so cores and devices change no draw."""
+class Bench:
+    """A run's ladders. Each has its own random numbers, so cores and devices change no draw."""
 
     def __init__(self, model: Model, seeds: np.ndarray, mesh: Mesh | None, bar: Any) -> None:
         self.model, self.dim, self.bar = model, model.template.dim, bar
         self.capacity = next(slots for limit, slots in _SLOTS if self.dim <= limit)
         self.span = int(np.clip(_NUMBERS // (self.capacity * Slots.width(self.dim)), 2, _MAX_SPAN))
-        self.stop = threading.Event()
         self.rng = np.random.default_rng(seeds[-1])
-        self._dtype, self._is_wide = model.dtype, jax.enable_x64.value
-        is_plain = mesh is None and devices.platform() == "cpu"  # where threads use every core
-        mesh = None if is_plain else devices.choose_mesh(mesh, LADDERS)
-        places = (mesh and mesh.local_devices) or [devices.default_device()]
-        self.ladders = [Ladder(self, seeds[i], places[i % len(places)]) for i in range(LADDERS)]
-        self._programs: dict[Any, Any] = {}
-        self._is_serial, self._lock = False, threading.Lock()
-        self.stretch = BLOCK  # gradients in the next call
+        self.runner, self._dtype = Runner(mesh, LADDERS), model.dtype
+        self._evaluators = Evaluator(model.prior), Evaluator(model.likelihood)
+        self._programs: dict[Mesh | None, Program] = {}
+        self._lock = threading.Lock()
+        spread = self.runner.mesh.local_devices if self.runner.mesh else []
+        meshes: list[Mesh | None] = [Mesh([device], ("ladder",)) for device in spread]
+        meshes = meshes or [None]
+        self.ladders = [Ladder(self, seeds[i], meshes[i % len(meshes)]) for i in range(LADDERS)]
 
     @property
     def gradients(self) -> int:
-        return sum(ladder.gradients for ladder in self.ladders)
+        return self._evaluators[0].count + sum(ladder.gradients for ladder in self.ladders)
 
     def show(self, stage: str, scans: int | None = None) -> None:
         """The bar counts gradients, unless a stage knows how many scans it will take."""
@@ -168,82 +157,67 @@ class Runner:
         return Job(plan, rungs.log_step, modes or [])
 
     def evaluate(self, positions: np.ndarray) -> np.ndarray:
-        """The rows of slots at these positions, by a scan of no steps."""
-        rows = np.zeros((-(-len(positions) // BLOCK) * BLOCK, Slots.width(self.dim)), self._dtype)
-        Slots.of(rows).position[:] = np.resize(positions, (len(rows), self.dim))
-        unit = fisher.first(arrays.xp.ones((1, self.dim)))
-        for first in range(0, len(rows), self.capacity):
-            some = rows[first : first + self.capacity]
-            job = self.job(Rungs.alike(1.0, unit, 0.0, len(some)), 0)
-            some[:] = self.ladders[0].run(job, some, 1).last
-        return rows[: len(positions)]
+        """The rows of slots at these positions."""
+        prior, likelihood = (evaluator(positions) for evaluator in self._evaluators)
+        slots = Slots.of(rows := np.zeros((len(positions), Slots.width(self.dim)), self._dtype))
+        slots.position[:], parts = prior.position, program.masked(*prior[1:], *likelihood[1:])
+        slots.prior[:], slots.prior_grad[:], slots.likelihood[:], slots.likelihood_grad[:] = parts
+        return rows
+
+    def program(self, mesh: Mesh | None, args: tuple[Any, ...]) -> Program:
+        """Ladders on one device share it."""
+        with self._lock:
+            if mesh not in self._programs:
+                static = self.model.prior.density, self.model.likelihood.density
+                self._programs[mesh] = Program(
+                    program.scans, static, args, mesh, reuses_buffers=True
+                )
+            return self._programs[mesh]
 
     def each(self, function: Callable[["Ladder", Any], Any], inputs: Any) -> list[Any]:
         """`function(ladder, its input)` for all the ladders at once."""
-
-        def call(index: int) -> Any:
-            with arrays.on_host(), jax.enable_x64(self._is_wide):  # threads do not inherit it
-                return function(self.ladders[index], inputs[index])
-
-        if self._is_serial:
-            return list(map(call, range(LADDERS)))
-        return cores.map_threads(call, range(LADDERS), self.stop)
-
-    def call(self, device: Any, *args: Any) -> Any:
-        with jax.enable_x64(self._is_wide):
-            with self._lock:
-                if device not in self._programs:
-                    self._programs[device] = self._compile(args)
-            return self._programs[device](*args)
-
-    def _compile(self, args: Any) -> Any:
-        shape = Shape(self.model.prior.density, self.model.likelihood.density, BLOCK)
-        with arrays.plain_arithmetic(), jax.disable_jit(False):
-            lowered = _jit(shape).lower(*args)  # for the device that the buffers are on
-        # A function that calls back into Python may not be safe to call twice at once.
-        self._is_serial = "callback" in lowered.as_text()
-        return lowered.compile()
+        return self.runner.each(lambda i: function(self.ladders[i], inputs[i]), range(LADDERS))
 
 
 class Ladder:
     """One ladder's random numbers, buffers and device."""
 
-    def __init__(self, runner: Runner, seed: np.ndarray, device: Any) -> None:
-        self.runner, self.seed, self.device = runner, seed, device
+    def __init__(self, bench: Bench, seed: np.ndarray, mesh: Mesh | None) -> None:
+        self.bench, self.seed, self.mesh = bench, seed, mesh
         self.rng = np.random.default_rng(seed)
         self.gradients = self.scans = 0
-        size, model = (runner.span + 1, runner.capacity), runner.model
-        trace = np.zeros((*size, Slots.width(runner.dim)), model.dtype)
-        self._buffers = jax.device_put((trace, np.zeros(size, np.int32)), device, may_alias=False)
-        self._data = jax.device_put((model.prior.data, model.likelihood.data), device)
+        size, model = (bench.span + 1, bench.capacity), bench.model
+        trace = np.zeros((*size, Slots.width(bench.dim)), model.dtype)
+        self._buffers = trace, np.zeros(size, np.int32)
+        self._data = place((model.prior.data, model.likelihood.data), mesh)
         self._placed: tuple[Any, Any] = None, None
 
     def run(self, job: Job, rows: np.ndarray, scans: int) -> History:
         """A job's first run sets the steps, and later ones go on steering them."""
-        runner, count, rows = self.runner, len(rows), rows.copy()
+        bench, count, rows = self.bench, len(rows), rows.copy()
         if self._placed[0] is not job:
-            self._placed, self._age = (job, jax.device_put(job.plan, self.device)), 0
+            self._placed, self._age = (job, place(job.plan, self.mesh)), 0
             Slots.of(rows).log_step[:] = job.log_step
         history = History(
             np.empty((scans + 1, *rows.shape), rows.dtype), np.empty((scans + 1, count), np.int32)
         )
         history.rows[0], history.sources[0] = rows, np.arange(count)
         fresh = self._fresh(job, scans)
-        for first in range(0, scans, runner.span):
-            length = min(runner.span, scans - first)
-            uniform = np.zeros((runner.span, 2, runner.capacity), fresh.dtype)
+        for first in range(0, scans, bench.span):
+            length = min(bench.span, scans - first)
+            uniform = np.zeros((bench.span, 2, bench.capacity), fresh.dtype)
             uniform[:length, :, :count] = self.rng.random((length, 2, count), fresh.dtype)
             part = History(*(array[first : first + length + 1] for array in history))
-            self._fill(part, Inputs(uniform, fresh[first : first + runner.span]))
+            self._fill(part, Inputs(uniform, fresh[first : first + bench.span]))
         # Every chain of a block evaluates the density as often as the one that needs most.
         most = history.after.gradients.reshape(scans, -1, BLOCK).max(axis=2)
         self.gradients += (spent := BLOCK * int(most.sum(dtype=float) + most.size))
-        runner.bar.update(spent if runner.bar.total is None else 0)
+        bench.bar.update(spent if bench.bar.total is None else 0)
         return history
 
     def _fresh(self, job: Job, scans: int) -> np.ndarray:
-        model = self.runner.model
-        fresh = np.zeros((scans + self.runner.span, 2, self.runner.dim), model.template.dtype)
+        model = self.bench.model
+        fresh = np.zeros((scans + self.bench.span, 2, self.bench.dim), model.template.dtype)
         if model.draw_prior and job.plan.draws_prior:
             fresh[:scans, 0] = model.draw_prior(self.rng, scans)
         if job.modes:
@@ -251,22 +225,14 @@ class Ladder:
         return fresh
 
     def _fill(self, history: History, inputs: Inputs) -> None:
-        """In stretches that let Ctrl-C through. How they are cut changes nothing."""
-        runner, (job, plan), done = self.runner, self._placed, 0
+        bench, (job, plan) = self.bench, self._placed
         scans, count = len(history.rows) - 1, history.rows.shape[1]
-        cost = count * (int(job.plan.steps) + 1)
-        rows = np.zeros((runner.capacity, history.rows.shape[2]), history.rows.dtype)
-        while done < scans:
-            if runner.stop.is_set():
-                raise KeyboardInterrupt
-            stop, began = min(done + max(runner.stretch // cost, 1), scans), time.perf_counter()
-            rows[:count] = History(*(array[: done + 1] for array in history)).last
-            counters = np.array([*self.seed, done, stop, self.scans, self._age], np.uint32)
-            self._buffers = runner.call(
-                self.device, self._buffers, rows, self._data, plan, inputs, counters
-            )
+        rows = np.zeros((bench.capacity, history.rows.shape[2]), history.rows.dtype)
+        for start, stop in bench.runner.stretches(scans, count * (int(job.plan.steps) + 1)):
+            rows[:count] = History(*(array[: start + 1] for array in history)).last
+            counters = np.array([*self.seed, start, stop, self.scans, self._age], np.uint32)
+            args = self._buffers, rows, self._data, plan, inputs, counters
+            self._buffers = bench.program(self.mesh, args)(*args)[0]
             for kept, buffer in zip(history, self._buffers, strict=True):
-                kept[done + 1 : stop + 1] = np.asarray(buffer)[done + 1 : stop + 1, :count]
-            affordable = int((stop - done) * cost * _SECONDS / (time.perf_counter() - began))
-            runner.stretch, done = max(BLOCK, min(affordable, _MAX_GROWTH * runner.stretch)), stop
+                kept[start + 1 : stop + 1] = np.asarray(buffer)[start + 1 : stop + 1, :count]
         self.scans, self._age = self.scans + scans, self._age + scans

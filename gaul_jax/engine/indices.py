@@ -15,10 +15,10 @@ from jax import Array, lax
 from jax.interpreters import partial_eval
 from jax.typing import ArrayLike
 
-from gaul_jax.core import arrays, reads
+from gaul_jax.core import arrays, cache
 from gaul_jax.core.tracing import Computation
+from gaul_jax.engine import reads
 
-_KEPT = 8  # as many as the sampler keeps programs
 # Points are drawn from these, so that one is likely to be in the support.
 _PROBES = (0.1, 0.9), (-0.9, -0.1), (1.1, 3.0)
 _NUDGE = 0.01  # where there is no derivative: far above rounding, and within most supports
@@ -130,10 +130,9 @@ class _Search:
 
 def _search(density: Computation) -> _Search | None:
     unguarded = tuple(map(reads.is_unguarded, reads.equations(density.jaxpr.jaxpr)))
-    return _kept(density, unguarded) if any(unguarded) else None
+    return cache.kept(_built, density, unguarded) if any(unguarded) else None
 
 
-@functools.lru_cache(maxsize=_KEPT)
-def _kept(density: Computation, unguarded: tuple[bool, ...]) -> _Search:
+def _built(density: Computation, unguarded: tuple[bool, ...]) -> _Search:
     """Equal computations can differ in which of their reads are guarded."""
     return _Search(density)

@@ -7,9 +7,9 @@ import numpy as np
 
 from gaul_jax.adaptation.chains import Settings
 from gaul_jax.core.points import Points
-from gaul_jax.sampling.advice import BY_LIBRARY, Advice, tempered
-from gaul_jax.sampling.template import Template
-from gaul_jax.sampling.variables import Variables
+from gaul_jax.engine.template import Template
+from gaul_jax.results.advice import BY_LIBRARY, Advice, tempered
+from gaul_jax.results.variables import Variables
 
 
 class Draws(NamedTuple):
@@ -67,6 +67,7 @@ class Record:
     straight: Points | None = None  # the state in learned coordinates, which rounding would lose
     variables: Variables | None = None  # of a NumPyro or PyMC model, at each of the draws
     tempering: Tempering | None = None
+    could_learn: bool = True  # coordinates; and so whether its program has room for a map
     moved_chains: tuple[int, ...] = ()  # out of negligible modes, in warm-up
 
     @property

@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from gaul_jax.core import tracing
 from gaul_jax.core.types import LogDensityFn
-from gaul_jax.sampling import limits
-from gaul_jax.sampling.template import Leaf, Template
+from gaul_jax.engine.programs import Program
+from gaul_jax.engine.template import Leaf, Template
+from gaul_jax.ensemble import devices
+from gaul_jax.results import limits
 
 Named = dict[str, Any]
 
 _BATCH = 32  # draws in a call: its overhead no longer shows, and large intermediates still fit
 _ROUNDINGS = 16  # by which a constant, such as the length of a computed unit vector, may vary
-_KEPT = 24  # programs: those of a dozen models
 
 
 class Variables(NamedTuple):
@@ -70,7 +72,7 @@ class ForEachDraw:
         batch = template.unflatten(np.zeros((_BATCH, template.dim), template.dtype))
 
         def traced(position: Named) -> Named:
-            with tracing.afresh():
+            with tracing.afresh(), devices.full_precision():
                 return function(position)
 
         try:
@@ -81,6 +83,8 @@ class ForEachDraw:
         self._types = jax.tree.unflatten(
             self._computation.outputs, self._computation.jaxpr.out_avals
         )
+        self._data = jax.device_put(self._data)
+        self._program = Program(_apply, (self._computation,), (batch, self._data))
 
     def check_memory(self, chains: int, draws: int) -> None:
         sizes = {name: x.size // _BATCH * x.dtype.itemsize for name, x in self._types.items()}
@@ -94,8 +98,7 @@ class ForEachDraw:
 
     def __call__(self, position: np.ndarray) -> dict[str, np.ndarray]:
         """From (chain, draw, dimension) to arrays (chain, draw, ...)."""
-        rows, program = position.reshape(-1, position.shape[2]), _compiled(self._computation)
-        data = jax.device_put(self._data)
+        rows = position.reshape(-1, position.shape[2])
         found = {
             # A file cannot hold JAX's own small floats, such as bfloat16.
             name: np.empty((len(rows), *x.shape[1:]), "f4" if x.dtype.kind == "V" else x.dtype)
@@ -104,11 +107,10 @@ class ForEachDraw:
         for first in range(0, len(rows), _BATCH):
             some = rows[first : first + _BATCH]
             batch = self._template.unflatten(np.resize(some, (_BATCH, rows.shape[1])))
-            for name, x in program(data, batch).items():
+            for name, x in self._program(batch, self._data)[0].items():
                 found[name][first : first + _BATCH] = np.asarray(x)[: len(some)]
         return {name: x.reshape(*position.shape[:2], *x.shape[1:]) for name, x in found.items()}
 
 
-@functools.lru_cache(maxsize=_KEPT)
-def _compiled(computation: tracing.Computation) -> Callable:
-    return jax.jit(computation.__call__)
+def _apply(computation: tracing.Computation, batch: Named, data: list[Array]) -> tuple[Named, None]:
+    return computation(data, batch), None

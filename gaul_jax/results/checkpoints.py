@@ -4,8 +4,8 @@ import contextlib
 import os
 import time
 
-from gaul_jax.sampling import storage
-from gaul_jax.sampling.record import Record
+from gaul_jax.results import storage
+from gaul_jax.results.record import Record
 
 _SECONDS, _RATIO = 30.0, 10  # between saves; and saving takes at most a tenth of the time
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from gaul_jax.coordinates import effects
 from gaul_jax.core.maps import Coordinates
-from gaul_jax.sampling import diagnostics
-from gaul_jax.sampling.record import Record
+from gaul_jax.results import diagnostics
+from gaul_jax.results.record import Record
 
 _MAX_ROWS = 100
 _EFFECT_DRAWS, _MAX_LISTED = 200, 3  # enough to see an effect; and names, before they are counted

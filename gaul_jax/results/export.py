@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gaul_jax.core.extras import require
-from gaul_jax.sampling.record import Record
+from gaul_jax.results.record import Record
 
 _RESERVED = ("chain", "draw", "", ".", "..")  # ArviZ's axes, and what a DataTree reads as a path
 

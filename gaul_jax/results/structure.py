@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from gaul_jax.core.checks import check_count
 from gaul_jax.core.types import PyTree
-from gaul_jax.sampling.template import Leaf, Template, key_label
+from gaul_jax.engine.template import Leaf, Template, key_label
 
 
 class _Slot:

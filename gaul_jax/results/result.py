@@ -5,15 +5,16 @@ import html
 import os
 from typing import Any
 
-import jax
 import numpy as np
 
 from gaul_jax.core.positions import agree
 from gaul_jax.core.types import PyTree
-from gaul_jax.sampling import diagnostics, export, storage, verdict
-from gaul_jax.sampling.record import Record
-from gaul_jax.sampling.summary import Summary
-from gaul_jax.sampling.variables import Adapter, ForEachDraw
+from gaul_jax.engine import model
+from gaul_jax.engine.gradients import Evaluator
+from gaul_jax.results import diagnostics, export, storage, verdict
+from gaul_jax.results.record import Record
+from gaul_jax.results.summary import Summary
+from gaul_jax.results.variables import Adapter, ForEachDraw
 
 
 class Result:
@@ -117,8 +118,8 @@ class Result:
                 "log_likelihood needs the model, which is not saved with a run. Use numpyro.infer."
                 "log_likelihood(model, result.draws, *model_args, batch_ndims=2), or resume it."
             )
-        last = record.template.unflatten(record.state.position[0])
-        now = jax.jit(functools.partial(adapter.logdensity_fn))(last)  # a new function is retraced
+        evaluator = Evaluator(model.trace(adapter.logdensity_fn, record.template, ()))
+        now = evaluator(record.state.position[:1]).logdensity[0]
         if not agree(now, record.state.logdensity[0]):
             raise ValueError("the model, its data or jax_enable_x64 have changed since the run")
         pointwise = ForEachDraw(adapter.log_likelihood_fn, record.template)

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from gaul_jax.core.arrays import on_host
-from gaul_jax.sampling import driver, model
-from gaul_jax.sampling.runner import Runner
-from gaul_jax.sampling.template import Template
+from gaul_jax.engine import model
+from gaul_jax.engine.runner import Runner
+from gaul_jax.engine.template import Template
+from gaul_jax.sampling import driver
 
 
 def awkward(x):

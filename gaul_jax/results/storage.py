@@ -22,9 +22,9 @@ from gaul_jax.core.types import PyTree
 from gaul_jax.kernels.lingering import Emphasis
 from gaul_jax.kernels.metropolis import MetropolisState
 from gaul_jax.kernels.splitting import GAULState
-from gaul_jax.sampling import advice, structure
-from gaul_jax.sampling.record import Draws, Record, Tempering
-from gaul_jax.sampling.variables import Variables
+from gaul_jax.results import advice, structure
+from gaul_jax.results.record import Draws, Record, Tempering
+from gaul_jax.results.variables import Variables
 
 FORMAT, VERSION = "gaul-jax", 3
 _LEAST_COUNTS = {

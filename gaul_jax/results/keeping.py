@@ -11,16 +11,16 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from gaul_jax.sampling.checkpoints import Checkpoint
-from gaul_jax.sampling.record import Record
-from gaul_jax.sampling.result import Result
-from gaul_jax.sampling.template import Template
-from gaul_jax.sampling.variables import Adapter, ForEachDraw, Named, Variables
-from gaul_jax.sampling.verdict import SamplingWarning
+from gaul_jax.engine import gradients
+from gaul_jax.engine.template import Template
+from gaul_jax.results.checkpoints import Checkpoint
+from gaul_jax.results.record import Record
+from gaul_jax.results.result import Result
+from gaul_jax.results.variables import Adapter, ForEachDraw, Named, Variables
+from gaul_jax.results.verdict import SamplingWarning
 
 _QUICKLY_JUDGED = 500_000  # numbers: about a tenth of a second
-# What a compiled program raises when a callback of the model does, or memory runs out.
-_FAILURES = RuntimeError, ValueError, MemoryError
+_FAILURES = *gradients.FAILURES, MemoryError
 
 Outcome = TypeVar("Outcome")
 

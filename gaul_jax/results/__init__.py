@@ -1,0 +1,1 @@
+"""Judge, summarise, export and store the draws."""
