@@ -42,7 +42,7 @@ RULES: dict[str, Any] = {
     "adaptation.review._HARD_LAG": NEVER,
     "adaptation.step_size._SEARCH_ANGLE": 0.2,
     "adaptation.step_size._MAX_SHORTENING": 1.0,
-    "adaptation.step_size._ROUGH_TARGET": 0.86,
+    "adaptation.step_size._ROUGH_TARGET": 0.9,
     "adaptation.step_size._HEAT": 1.0,
     "adaptation.friction.SEARCH_FRICTION": 0.65,
     "adaptation.friction._MAX_SPREAD": 1.0,
@@ -53,9 +53,8 @@ RULES: dict[str, Any] = {
     "adaptation.retries._HARD_RETRY_ERROR": 6.0,
     "adaptation.weighing._NEGLIGIBLE": NEVER,
     "adaptation.restart._MAX_HEAT": NEVER,
-    "adaptation.emphasis.on_hubs": None,
     "adaptation.windows._MORE_POINTS": 0,
-    "adaptation.windows._HIDING_THINNING": (1.2, 1.2),
+    "adaptation.windows._HIDDEN_BY_A_MAP": 1.0,
     "coordinates.learner._MAX_FITS": 0,
     "coordinates.learner._LOST": NEVER,
     "coordinates.parents._LONG_TAIL": NEVER,
@@ -158,7 +157,7 @@ def without(rule: str) -> Iterator[None]:
     with mock.patch.object(module, name, neutral), contextlib.ExitStack() as stack:
         if is_compiled_in:
             cache.clear()
-            stack.callback(programs._jit.cache_clear)
+            stack.callback(cache.clear)
         yield
 
 

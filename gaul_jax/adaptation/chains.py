@@ -17,7 +17,7 @@ _MIN_BLOCKS = 8  # so that cores can share more chains than that; their number m
 
 
 class Settings(NamedTuple):
-    """The keyword arguments of `gaul_metropolis`, and where its steps linger."""
+    """The keyword arguments of `gaul_metropolis`."""
 
     step_size: Any
     inverse_mass_matrix: Any
@@ -28,14 +28,13 @@ class Settings(NamedTuple):
     num_integration_steps: Any
     curvature: Any
     noncentring: Any = None  # one of `core.maps`
-    emphasis: Any = None  # of `kernels.lingering`
 
     @property
     def epsilon(self) -> Array:
         return xp.sqrt(self.step_size * (self.step_size + 2 * self.gradient_weight))
 
     def for_kernel(self, metropolis: bool) -> dict[str, Any]:
-        unknown = ["emphasis"] if metropolis else ["emphasis", "num_integration_steps", "curvature"]
+        unknown = () if metropolis else ("num_integration_steps", "curvature")
         names = (name for name in self._fields if name not in unknown)
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 

@@ -6,7 +6,6 @@ from gaul_jax.core.arrays import xp
 
 SEARCH_FRICTION = 1.5  # near critical damping, to shed the energy of the fall
 _FRICTION = 0.65  # on a unit Gaussian, the best compromise between x and x²
-_TURNS = 0.01, 1.5  # short of none and of a quarter turn, where the formula has no value
 _MAX_SPREAD = 9.0  # beyond three times the friction, positions would only diffuse
 _MAX_WIDTH = 1e3  # an improper density has none
 _DAMPING = 0.45  # γ times a proposal's length, where there are several steps in it
@@ -21,9 +20,8 @@ def tune(plan: Plan, seen: Review) -> Plan:
     """Only friction changes the energy, so a target whose energy varies more needs more of it."""
     heat = xp.clip(seen.spread, 1, _MAX_SPREAD) ** 0.5
     width = xp.clip(seen.width, 1, _MAX_WIDTH)
-    # Critical damping of a rotation by θ takes atanh(sin θ)/θ times the friction of a short step.
-    turn = xp.clip(plan.settings.epsilon / width, *_TURNS)
-    boost = xp.arctanh(xp.sin(turn)) / turn if seen.ensemble.metropolis else 1
+    # A step that turns the widest direction by a radian leaves little momentum worth keeping.
+    boost = 1 + (plan.settings.epsilon * seen.ensemble.metropolis / width) ** 2
     return plan.with_settings(friction=_FRICTION * heat * boost / width)
 
 

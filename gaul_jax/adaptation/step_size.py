@@ -11,10 +11,10 @@ _SEARCH_ANGLE, _ANGLE = 0.45, 0.2  # more adjustment damps the fall from a far s
 # The gain is high and never falls, since the right step changes as the chains fall.
 SEARCHING = Steering(target=0.6, gain=0.7, delay=1e6, is_searching=True)
 # A rejection turns the chain round, so the aim is above HMC's.
-_ADJUSTED = Steering(target=0.86, gain=0.25, delay=8.0, is_searching=False)
+_ADJUSTED = Steering(target=0.9, gain=0.25, delay=8.0, is_searching=False)
 # Chains stick in the stiff tails that learned coordinates leave. On a capture-recapture model, a
 # step 0.8 times as long tripled the least ESS of long runs, and this aim gives about that step.
-_ROUGH_TARGET = 0.92
+_ROUGH_TARGET = 0.95
 _UNADJUSTED = Steering(target=0.7, gain=0.12, delay=8.0, is_searching=False)
 # A few hundred steps then see tails that a whole run meets once. At 2, more runs stuck in a neck.
 _HEAT = 3.0

@@ -8,7 +8,6 @@ import jax
 from jax import Array
 
 from gaul_jax.adaptation import (
-    emphasis,
     friction,
     metric,
     restart,
@@ -80,7 +79,6 @@ SCHEDULE = [
             retries.tune,
             retries.finish,
             friction.tune,
-            emphasis.on_hubs,
             windows.thin,
         ),
         lambda *_: DONE,

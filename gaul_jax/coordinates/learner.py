@@ -88,7 +88,7 @@ def begin(
         state = select(is_kept, straight, state)
         mapping = select(is_kept, mapping, warmup.typed(stack.empty(mapping.dim), state[0].dtype))
     state, plan = warmup.begin(state, budget, metropolis, may_restart)
-    return state, stack.with_coordinates(plan, mapping)
+    return state, plan.with_settings(noncentring=mapping)
 
 
 def blank(state: Any, plan: Plan) -> Memory:

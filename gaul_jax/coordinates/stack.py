@@ -6,9 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from gaul_jax.adaptation import emphasis
-from gaul_jax.adaptation.plan import Plan
-from gaul_jax.adaptation.warmup import typed
 from gaul_jax.coordinates import columns, layer, parents, probes, rotation, score
 from gaul_jax.coordinates.probes import Gradients
 from gaul_jax.coordinates.roles import LEVELS, NOBODY, SEARCHED, Roles, are_alike, under_scales
@@ -39,14 +36,8 @@ def assemble(levels: Sequence[Layer], axes: Rotation | None, dim: int) -> Coordi
 
 @functools.lru_cache(maxsize=2)
 def empty(dim: int) -> Coordinates | None:
+    """It has the shapes of any other, so that one program serves before and after learning."""
     return assemble([], None, dim) if dim <= MAX_DIM else None
-
-
-def with_coordinates(plan: Plan, mapping: Coordinates | None) -> Plan:
-    """Empty ones have the same shapes, so that one program serves before and after learning."""
-    tails = plan.settings.emphasis or (mapping and emphasis.neutral(mapping.dim))
-    plan = plan.with_settings(noncentring=mapping, emphasis=tails)
-    return typed(plan, plan.settings.step_size.dtype)
 
 
 def _pulled(mapping: Any, gradients_at: Gradients, y: np.ndarray) -> np.ndarray:

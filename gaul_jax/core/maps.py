@@ -286,18 +286,19 @@ class Coordinates(NamedTuple):
 
         def apply(index: Any, layer: Layer, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             x, log_jacobians, derivatives = layer.apply(carry[0])
-            return x, carry[1] + log_jacobians, _with_row(carry[2], index, derivatives)
+            row = jnp.stack(jax.tree.leaves(derivatives))
+            return x, carry[1] + log_jacobians, _with_row(carry[2], index, row)
 
         shape = (*y.shape[:-1], size)
-        rows = jnp.zeros((most, *shape), y.dtype)
-        room = _Derivatives(rows, rows, rows, ChainRule(rows, rows, rows))
+        parts = jax.tree.structure(_Derivatives(0, 0, 0, ChainRule(0, 0, 0)))
+        room = jnp.zeros((most, parts.num_leaves, *shape), y.dtype)  # one array is filled once
         first = y, jnp.zeros(shape, y.dtype), room
         # Later layers leave a layer's parents as they are, so x serves each of them.
         x, log_jacobians, derivatives = self._fold(apply, first)
 
         def through(way: Callable[..., Any], backwards: bool, g: Any) -> Any:
             def act(index: Any, layer: Layer, g: Any) -> Any:
-                return way(layer, x, _row(derivatives, index), g)
+                return way(layer, x, parts.unflatten(_row(derivatives, index)), g)
 
             return self._fold(act, g, backwards=backwards)
 

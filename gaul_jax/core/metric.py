@@ -20,8 +20,9 @@ from gaul_jax.core.vectors import product
 # Below this many entries a product is cheaper fused with its neighbours than as a library call.
 _SMALL_MATRIX = 4096
 _TINY_MATRIX = 256  # the same, beside a call that reads the matrix by rows
-# In one turn of a loop. A hierarchy seldom has fewer, and more make no direction cheaper.
-_MIN_DIRECTIONS, _MAX_DIRECTIONS = 4, 8
+# Warm-up keeps a fixed number of directions, strongest first, and seldom stretches more than this.
+# A step pays for these, or as many as make a small matrix; and for the rest only if they are used.
+_USUAL_RANK = 8
 
 
 def matvec(matrix: Float[Array, "rows dim"], vector: Vector) -> Float[Array, " rows"]:
@@ -38,13 +39,19 @@ def check_size(name: str, expected: int, vector: Vector) -> None:
         )
 
 
+class Stretch(NamedTuple):
+    """I + directionsᵀ·diag(amounts)·directions, for orthonormal directions."""
+
+    directions: Float[Array, "rank dim"]
+    amounts: Float[Array, " rank"]
+
+
 class Metric(NamedTuple):
-    """R = diag(scale)·cholesky·(I + directionsᵀ·diag(stretch)·directions). None is I."""
+    """R = diag(scale)·cholesky·(the stretches, which are orthogonal to each other). None is I."""
 
     scale: Float[Array, " dim"] | None = None
     cholesky: Float[Array, "dim dim"] | None = None
-    directions: Float[Array, "rank dim"] | None = None
-    stretch: Float[Array, " rank"] | None = None
+    stretches: tuple[Stretch, ...] = ()
 
     def force(self, gradient: Vector) -> Vector:
         """Rᵀ · gradient."""
@@ -64,12 +71,10 @@ class Metric(NamedTuple):
         return vector if self.scale is None else self.scale.astype(vector.dtype) * vector
 
     def _stretched(self, vector: Vector) -> Vector:
-        if self.directions is None or self.stretch is None:
-            return vector
-        parts = self.directions.astype(vector.dtype), self.stretch.astype(vector.dtype), vector
-        if self.directions.size <= _SMALL_MATRIX:
-            return _stretch(*parts)
-        return lax.platform_dependent(*parts, cpu=_stretch_as_needed, default=_stretch)
+        for tier, stretch in enumerate(self.stretches):
+            apply = _stretch_if_used if tier else _stretch
+            vector = apply(*(part.astype(vector.dtype) for part in stretch), vector)
+        return vector
 
 
 def _stretch(directions: Array, stretch: Array, vector: Vector) -> Vector:
@@ -81,24 +86,12 @@ def _stretch(directions: Array, stretch: Array, vector: Vector) -> Vector:
 
 
 @jax.custom_jvp
-def _stretch_as_needed(directions: Array, stretch: Array, vector: Vector) -> Vector:
-    """Warm-up keeps a fixed number of directions. A step pays up to the last that is stretched."""
-    size = min(
-        max(_MIN_DIRECTIONS, _SMALL_MATRIX // 2 // len(vector)), _MAX_DIRECTIONS, len(stretch)
-    )
-    used = jnp.max(jnp.where(stretch != 0, jnp.arange(1, len(stretch) + 1), 0))
-
-    def apply(block: Array, vector: Vector) -> Vector:
-        first = jnp.minimum(block * size, len(stretch) - size)  # the last block may overlap
-        rows, factors = (lax.dynamic_slice_in_dim(a, first, size) for a in (directions, stretch))
-        is_new = first + jnp.arange(size) >= block * size
-        return _stretch(rows, jnp.where(is_new, factors, 0), vector)
-
-    return lax.fori_loop(0, -(-used // size), apply, vector)
+def _stretch_if_used(directions: Array, stretch: Array, vector: Vector) -> Vector:
+    return lax.cond(stretch.any(), _stretch, lambda *same: same[2], directions, stretch, vector)
 
 
 # The derivative in a stretch is not zero where the stretch is, so it cannot take the short cut.
-_stretch_as_needed.defjvp(lambda primals, tangents: jax.jvp(_stretch, primals, tangents))
+_stretch_if_used.defjvp(lambda primals, tangents: jax.jvp(_stretch, primals, tangents))
 
 
 def as_metric(inverse_mass_matrix: Any) -> Metric:
@@ -110,9 +103,11 @@ def as_metric(inverse_mass_matrix: Any) -> Metric:
     if isinstance(inverse_mass_matrix, LowRankInverseMassMatrix):
         _check_low_rank(*inverse_mass_matrix)
         sigma, basis, lam = (jnp.asarray(part) for part in inverse_mass_matrix)
+        usual = max(_USUAL_RANK, _SMALL_MATRIX // len(sigma))
+        cuts = [usual] if usual < len(lam) else []
+        tiers = map(Stretch, jnp.split(basis.T, cuts), jnp.split(jnp.sqrt(lam) - 1, cuts))
         # Without the barrier, XLA folds the transposition into each product.
-        directions = lax.optimization_barrier(basis.T)
-        return Metric(scale=sigma, directions=directions, stretch=jnp.sqrt(lam) - 1)
+        return Metric(scale=sigma, stretches=lax.optimization_barrier(tuple(tiers)))
     if np.ndim(inverse_mass_matrix) == 0:
         raise ValueError(
             "inverse_mass_matrix must be None, a vector, a matrix or a LowRankInverseMassMatrix; "

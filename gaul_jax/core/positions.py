@@ -1,5 +1,6 @@
 """Positions are pytrees; the schemes work on one flat vector."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -87,6 +88,8 @@ def scalar_logdensity(value: Any) -> Array:
 
 def evaluate(logdensity_fn: LogDensityFn, position: PyTree) -> tuple[Array, PyTree]:
     """The log-density and its gradient: in reverse mode, or in forward mode where JAX has none."""
+    if isinstance(logdensity_fn, _WithGradient):  # which spares JAX the tracing of a derivative
+        return logdensity_fn.value_and_grad(position)
 
     def logdensity(x: PyTree) -> Array:
         with tracing.afresh():
@@ -117,19 +120,26 @@ def _evaluate_forward(logdensity: LogDensityFn, position: PyTree) -> tuple[Array
     return value, unflatten(gradient, position)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _WithGradient:
+    value_and_grad: Callable[[PyTree], tuple[Array, PyTree]]
+
+    def __call__(self, position: PyTree) -> Array:
+        @jax.custom_jvp
+        def logdensity(position: PyTree) -> Array:
+            return self.value_and_grad(position)[0]
+
+        @logdensity.defjvp
+        def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+            value, gradient = self.value_and_grad(*primals)
+            return value, jnp.sum(flatten(gradient) * flatten(tangents[0])).astype(value.dtype)
+
+        return logdensity(position)
+
+
 def with_gradient(value_and_grad: Callable[[PyTree], tuple[Array, PyTree]]) -> LogDensityFn:
-    """A log-density whose gradient is given, and not derived."""
-
-    @jax.custom_jvp
-    def logdensity(position: PyTree) -> Array:
-        return value_and_grad(position)[0]
-
-    @logdensity.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        value, gradient = value_and_grad(*primals)
-        return value, jnp.sum(flatten(gradient) * flatten(tangents[0])).astype(value.dtype)
-
-    return logdensity
+    """A log-density whose gradient is given, and not derived. Both have the position's dtypes."""
+    return _WithGradient(value_and_grad)
 
 
 def agree(logdensity: Any, other: Any) -> Any:

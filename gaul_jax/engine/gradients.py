@@ -1,6 +1,7 @@
 """The log-density and its gradient at given points."""
 
 import contextlib
+import functools
 import logging
 from collections.abc import Iterator
 
@@ -26,10 +27,11 @@ def evaluate(
     logdensity_fn: LogDensityFn, rows: Float[Array, "row dim"], count: Array | None = None
 ) -> Points:
     """At each row, or at the first `count`. One at a time, which takes the memory of one."""
-    like = jax.eval_shape(logdensity_fn, rows[0])
+    evaluate_one = jax.jit(functools.partial(positions.evaluate, logdensity_fn))  # traced once
+    like = jax.eval_shape(evaluate_one, rows[0])[0]
 
     def one(index: Array, found: Points) -> Points:
-        value, gradient = positions.evaluate(logdensity_fn, rows[index])
+        value, gradient = evaluate_one(rows[index])
         return Points(rows, found[1].at[index].set(value), found[2].at[index].set(gradient))
 
     blank = Points(rows, jnp.zeros(len(rows), like.dtype), jnp.zeros_like(rows))

@@ -4,11 +4,11 @@ Every setting and count is traced, so one compiled program serves all of warm-up
 """
 
 import functools
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gaul_jax.adaptation import steering
 from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Tally, Window
@@ -17,10 +17,11 @@ from gaul_jax.core.metric import as_metric
 from gaul_jax.core.noise import Seed
 from gaul_jax.core.types import LogDensityFn
 from gaul_jax.ensemble import loops
-from gaul_jax.kernels import base, lingering, straightening
+from gaul_jax.kernels import base, straightening
 from gaul_jax.kernels.metropolis import gaul_metropolis
 from gaul_jax.kernels.retries import RETRY_ERROR
 from gaul_jax.kernels.splitting import gaul
+from gaul_jax.kernels.states import State
 
 # Far from the bulk, errors that are not the step's fault would stall the search. One adds up over
 # the coordinates, which all move the same way: at 10,000 of them, warm-up took up to twice as long.
@@ -29,6 +30,9 @@ _LENIENT_DIM, _ROUNDING_ULPS = 1000, 4.0
 # Nor need a step that gains millions be right to one unit: it may be off by this share of its gain
 # beyond the dimension. At 0.01, more searches on unscaled data stalled; at 1, more overshot.
 _LENIENT_SHARE = 0.1
+
+
+Moved: TypeAlias = tuple[State, tuple[Tally, Array]]  # the last is the error that steers a search
 
 
 def map_chains(function: Any, *block: Any) -> Any:
@@ -48,8 +52,8 @@ def advance(
     settings: Settings,
     steer: steering.Steering,
     window: Window,
-    start: Any,
-    stop: Any,
+    start: Array,
+    stop: Array,
 ) -> Chains:
     """Take steps `start` to `stop` of the window. How it is cut up does not change the result.
 
@@ -61,13 +65,11 @@ def advance(
     warmth = jnp.ones(dim + ensemble.metropolis, dtype)  # of the noise that refreshes the momentum
     if isinstance(settings.noncentring, Coordinates):
         warmth = warmth.at[:dim].set(jnp.where(settings.noncentring.is_hub, steer.heat**0.5, 1))
-    emphasis = settings.emphasis if ensemble.affords_uneven_steps else None
-    if emphasis:
-        logdensity_fn = emphasis.weighted(logdensity_fn)
+    source = loops.normal_source(seed, 2, dim + ensemble.metropolis, dtype)
     metric = as_metric(settings.inverse_mass_matrix)  # once, and not in each step
     settings = settings._replace(inverse_mass_matrix=metric, noncentring=None)
 
-    def move(state: Any, log_multiplier: Array, noise: base.Noise) -> tuple[Any, Any, Any]:
+    def move(state: State, log_multiplier: Array, noise: base.Noise) -> Moved:
         multiplier = jnp.exp(log_multiplier)
         scaled = settings._replace(
             step_size=settings.step_size * multiplier,
@@ -80,46 +82,39 @@ def advance(
             gained = _LENIENT_SHARE * jnp.fmax(rise - dim, 0)
             return 1 + jnp.where(steer.is_searching, excuse + gained, 0).astype(dtype)
 
-        one = functools.partial(transition, logdensity_fn, scaled, leniency, steer)
-        given = state, (warmth * noise[0], noise[1])
-        return (
-            lingering.move(emphasis, one, *given) if emphasis else (*one(*given), jnp.array(False))
-        )
+        noise = warmth * noise[0], noise[1]
+        return transition(logdensity_fn, scaled, leniency, steer, state, noise)
 
-    def take_turn(ids: Array, carry: tuple[Chains, Array, Array]) -> tuple[Chains, Array, Array]:
-        block, age, turn = carry
-        source = loops.normal_source(seed, 2, dim + ensemble.metropolis, dtype, turn)
+    def step(ids: Array, age: Array, block: Chains) -> Chains:
         # Without the barrier, XLA runs the generator again for each use of the noise.
-        pairs = jax.lax.optimization_barrier(source.draw((window.first_step + age)[None], ids))
-        slot, phase = jax.lax.div(age, window.stride), jax.lax.rem(age, window.stride)
+        pairs = lax.optimization_barrier(source.draw((window.first_step + age)[None], ids))
         each = block.state, block.log_multiplier, source.unpack(pairs)
-        state, (tally, error), goes_on = map_chains(move, *each)
+        state, (tally, error) = map_chains(move, *each)
         # Under vmap every chain evaluates the density as often as the one that needs most.
-        gradients = jnp.full_like(tally.gradients, tally.gradients.max())
-        # Only a step's first move starts from the target's own law, and so speaks for it.
-        told = Tally(*(jnp.where(turn == 0, part, 0) for part in tally))._replace(
-            gradients=gradients
+        tally = tally._replace(gradients=jnp.full_like(tally.gradients, tally.gradients.max()))
+        counts = jnp.stack([part.astype(dtype) for part in tally], axis=1)
+        slot, phase = lax.div(age, window.stride), lax.rem(age, window.stride)
+        so_far = lax.dynamic_index_in_dim(
+            block.tallies, slot, 1, False, allow_negative_indices=False
         )
-        counts = jnp.stack([part.astype(dtype) for part in told], axis=1)
-        so_far = jax.lax.dynamic_index_in_dim(block.tallies, slot, 1, keepdims=False)
 
         def record(buffer: Array, value: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(buffer, value, slot, 1)
+            return lax.dynamic_update_index_in_dim(
+                buffer, value, slot, 1, allow_negative_indices=False
+            )
 
-        block = Chains(
+        return Chains(
             state,
             steering.update(steer, block.log_multiplier, tally.score, error, age),
             record(block.positions, state.position),
             record(block.gradients, state.logdensity_grad),
             record(block.logdensities, state.logdensity),
-            record(block.tallies, jnp.where(phase + turn == 0, counts, so_far + counts)),
+            record(block.tallies, jnp.where(phase == 0, counts, so_far + counts)),
         )
-        return block, age + ~goes_on.any(), (turn + 1) * goes_on.any()
 
     def advance_block(block: Chains, ids: Array) -> Chains:
         block = block._replace(log_multiplier=jnp.where(start == 0, 0, block.log_multiplier))
-        first, turn = (block, jnp.int32(start), jnp.int32(0)), functools.partial(take_turn, ids)
-        return jax.lax.while_loop(lambda carry: carry[1] < stop, turn, first)[0]
+        return lax.fori_loop(jnp.int32(start), jnp.int32(stop), functools.partial(step, ids), block)
 
     return ensemble.over_blocks(advance_block, chains, ids)
 
@@ -128,10 +123,10 @@ def _adjusted(
     logdensity_fn: LogDensityFn,
     settings: Settings,
     leniency: base.Leniency,
-    _: Any,
-    state: Any,
+    _: steering.Steering,
+    state: State,
     noise: base.Noise,
-) -> tuple[Any, Any]:
+) -> Moved:
     step: Any = gaul_metropolis(logdensity_fn, **settings.for_kernel(True)).step
     state, info = step.move(state, noise, leniency)
     error = info.energy_error
@@ -154,9 +149,9 @@ def _unadjusted(
     settings: Settings,
     leniency: base.Leniency,
     steer: steering.Steering,
-    state: Any,
+    state: State,
     noise: base.Noise,
-) -> tuple[Any, Any]:
+) -> Moved:
     step: Any = gaul(logdensity_fn, **settings.for_kernel(False)).step
     new, info = step.move(state, noise, leniency)
     dim = state.position.size

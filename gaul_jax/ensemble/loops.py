@@ -39,14 +39,12 @@ def _grid(*axes: Array) -> list[Array]:
     return [axis.ravel() for axis in jnp.meshgrid(*axes, indexing="ij")]
 
 
-def normal_source(
-    seed: Seed, vectors: int, length: int, dtype: np.dtype, turn: int | Array = 0
-) -> NoiseSource:
-    """One or two standard normal vectors for each particle and step; others at each turn."""
+def normal_source(seed: Seed, vectors: int, length: int, dtype: np.dtype) -> NoiseSource:
+    """One or two standard normal vectors for each particle and step."""
     width = math.ceil(vectors * length / 2)
 
     def draw(steps: Array, particles: Array) -> Array:
-        slots = jnp.arange(width, dtype=jnp.uint32) + jnp.uint32(turn * width)
+        slots = jnp.arange(width, dtype=jnp.uint32)
         if len(particles) > width:  # the longer axis goes last, where the step vectorises
             steps, slots, particles = _grid(steps, slots, particles)
         else:

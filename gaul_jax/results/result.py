@@ -26,7 +26,6 @@ class Result:
         parameters: The keyword arguments of `gaul_metropolis`, or of `gaul` without the Metropolis
             correction, that made the draws. The former's `num_integration_steps`, the latter's
             `retries`, and `noncentring`, the learned coordinates, are there only if they were used.
-            In learned coordinates, `sample` also repeats this kernel's moves in the scales' tails.
         steps_per_draw: The kernel's steps from one draw to the next.
         warmup_steps: The steps that each chain took in warm-up.
         warmup_gradients: Every evaluation of the log-density before the draws, over all chains.

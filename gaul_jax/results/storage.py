@@ -16,17 +16,15 @@ from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 from gaul_jax.adaptation.chains import Settings
 from gaul_jax.coordinates.rotation import no_rotation
 from gaul_jax.core.maps import FORMS, Coordinates, Layer, Rotation
-from gaul_jax.core.noncentring import Noncentring
 from gaul_jax.core.points import Points
 from gaul_jax.core.types import PyTree
-from gaul_jax.kernels.lingering import Emphasis
 from gaul_jax.kernels.metropolis import MetropolisState
 from gaul_jax.kernels.splitting import GAULState
-from gaul_jax.results import advice, structure
+from gaul_jax.results import advice, migrations, structure
 from gaul_jax.results.record import Draws, Record, Tempering
 from gaul_jax.results.variables import Variables
 
-FORMAT, VERSION = "gaul-jax", 3
+FORMAT, VERSION = "gaul-jax", 4
 _LEAST_COUNTS = {
     "steps_per_draw": 1,
     "superchains": 1,
@@ -34,16 +32,16 @@ _LEAST_COUNTS = {
     "warmup_gradients": 0,
     "sampling_gradients": 0,
 }
-_FIELDS = {"metropolis": bool, "model_digest": str, "is_settled": bool}
+_FIELDS = {"metropolis": bool, "model_digest": str, "is_settled": bool, "could_learn": bool}
 _FIELDS |= dict.fromkeys(_LEAST_COUNTS, int)
 _TEMPERING = {"log_evidence": float, "log_evidence_error": float, "round_trips": int}
 # The axes of an array, or else of its group: chain, draw (n), dimension, rank, parent,
 # layer, member, hub and form.
 _AXES = {
-    **{"draws": "cn", "draws/position": "cnd", "settings": "", "emphasis": "d", "seed": "2"},
+    **{"draws": "cn", "draws/position": "cnd", "settings": "", "seed": "2"},
     **{"state": "cd", "state/slice": "c", "state/logdensity": "c", "state/has_momentum": "c"},
-    **{"metric/sigma": "d", "metric/U": "dr", "metric/lam": "r", "noncentring": "d"},
-    **{f"noncentring/{name}": "pd" for name in ("parents", "loading", "slope")},
+    **{"metric/sigma": "d", "metric/U": "dr", "metric/lam": "r"},
+    **migrations.AXES,
     **{"straight": "cd", "straight/logdensity": "c", "rotation": "dd", "rotation/is_used": ""},
     **{"coordinates/depth": "", "coordinates/order": "d", "layers": "lm", "layers/shape": "l4m"},
     **{"layers/hub_slopes": "lhfm", "layers/partner_slopes": "lfm", "layers/constants": "lfm"},
@@ -88,7 +86,6 @@ def write(path: str | os.PathLike, record: Record, warnings: list[str] | None) -
         "straight": record.straight._asdict() if record.straight else {},
         "metric": settings.pop("inverse_mass_matrix")._asdict(),
         **_map_groups(settings.pop("noncentring")),
-        "emphasis": emphasis._asdict() if (emphasis := settings.pop("emphasis")) else {},
         "settings": settings,
     }
     if record.tempering:
@@ -196,17 +193,13 @@ def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
         return np.lib.format.read_array(stream, allow_pickle=False)
 
 
-def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
+def _record(saved: dict[str, Any], stored: dict[str, np.ndarray]) -> Record:
+    header, arrays = migrations.upgraded(saved, stored)
     template = structure.decode(header["position"])
     sizes = {"d": template.dim, "2": 2, "4": 4, "f": FORMS}
-    complete = {
-        "layers/powers": np.zeros_like(arrays.get("layers/centres")),
-        "layers/gains": np.zeros_like(arrays.get("layers/centres")),
-        "layers/signs": np.ones_like(arrays.get("layers/members"), template.dtype),
-    } | arrays
 
     def checked(name: str) -> np.ndarray:
-        array, (prefix, _, field) = complete[name], name.rpartition("/")
+        array, (prefix, _, field) = arrays[name], name.rpartition("/")
         axes = _AXES[name if name in _AXES else prefix]
         shape = tuple(map(sizes.setdefault, axes, array.shape))
         dtypes = [_DTYPES[field]] if field in _DTYPES else ["float32", "float64"]
@@ -217,13 +210,13 @@ def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
         return array
 
     def group(kind: Any, prefix: str, **known: Any) -> Any:
-        stored = {name: checked(f"{prefix}/{name}") for name in kind._fields if name not in known}
-        return kind(**stored, **known)
+        read = {name: checked(f"{prefix}/{name}") for name in kind._fields if name not in known}
+        return kind(**read, **known)
 
     def optional(kind: Any, prefix: str) -> Any:
         return group(kind, prefix) if f"{prefix}/{kind._fields[0]}" in arrays else None
 
-    mapping = optional(Noncentring, "noncentring")
+    mapping = optional(migrations.Noncentring, "noncentring")
     if layers := optional(Layer, "layers"):
         rotation = optional(Rotation, "rotation") or no_rotation(template.dim, template.dtype)
         mapping = group(Coordinates, "coordinates", layers=layers, rotation=rotation)
@@ -232,10 +225,7 @@ def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     known = {
         "inverse_mass_matrix": group(LowRankInverseMassMatrix, "metric"),
         "noncentring": mapping,
-        "emphasis": optional(Emphasis, "emphasis"),
     }
-    if header["version"] == 1:  # every proposal was a single step
-        known["num_integration_steps"] = np.array(1, np.int32)
     record = Record(
         template=template,
         seed=checked("seed"),
@@ -243,7 +233,7 @@ def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
         state=group(MetropolisState if header["metropolis"] else GAULState, "state"),
         draws=group(Draws, "draws"),
         straight=optional(Points, "straight"),
-        moved_chains=tuple(map(int, header.get("moved_chains", ()))),
+        moved_chains=tuple(map(int, header["moved_chains"])),
         **{name: header[name] for name in _FIELDS},
     )
     _check_header(header)
@@ -254,8 +244,8 @@ def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
         record = dataclasses.replace(record, variables=_variables(header["model"], arrays, record))
     if 0 in (record.num_chains, template.dim):
         raise ValueError("it holds no position")
-    if (saved := header.pop("checksum", None)) not in (None, _checksum(header, arrays)):
-        raise ValueError(f"its contents do not have their checksum, {saved}")
+    if (checksum := saved.pop("checksum", None)) not in (None, _checksum(saved, stored)):
+        raise ValueError(f"its contents do not have their checksum, {checksum}")
     return record
 
 

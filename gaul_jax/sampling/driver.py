@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gaul_jax.adaptation import start, steering
+from gaul_jax.adaptation import start, steering, warmup
 from gaul_jax.adaptation.chains import Chains, Tally, Window
 from gaul_jax.adaptation.plan import DONE, Plan
 from gaul_jax.adaptation.weighing import Weights
@@ -71,8 +71,6 @@ def tuned(
     could_learn = plan.settings.noncentring is not None
     if plan.settings.noncentring and not plan.settings.noncentring.depth:
         plan = plan.with_settings(noncentring=None)
-    if plan.settings.emphasis and not plan.settings.emphasis.is_used:
-        plan = plan.with_settings(emphasis=None)
     groups = start.superchains(len(straight.position)) if how == "scatter" else kept
     states = _states(plan.settings.noncentring, straight, kept)
     return Record(
@@ -145,7 +143,8 @@ def _frozen(record: Record, num_draws: int) -> Plan:
     window = Window(record.next_step, num_draws * record.steps_per_draw, record.steps_per_draw)
     plan = Plan(DONE, window, record.settings, steering.FROZEN, 0.0, window.stride, 0, 0, True)
     blank = stack.empty(record.template.dim) if record.could_learn else None
-    return stack.with_coordinates(plan, record.settings.noncentring or blank)
+    plan = plan.with_settings(noncentring=record.settings.noncentring or blank)
+    return warmup.typed(plan, record.template.dtype)
 
 
 def restore(stepper: Stepper, record: Record) -> None:

@@ -10,7 +10,7 @@ from blackjax.mcmc.metrics import LowRankInverseMassMatrix as LowRank
 from jax.sharding import Mesh
 
 from gaul_jax.adaptation.steering import FROZEN, Steering
-from gaul_jax.core.metric import Metric
+from gaul_jax.core.metric import Metric, Stretch
 from gaul_jax.engine.gradients import Evaluator
 from gaul_jax.engine.programs import Program, place
 from gaul_jax.engine.runner import Runner
@@ -75,7 +75,7 @@ def truncated(metric: LowRank) -> LowRank:
 def _factor(metric: LowRank) -> Metric:
     sigma, basis, lam = truncated(metric)
     if len(sigma) > _DENSE_DIM:
-        return Metric(scale=sigma, directions=basis.T, stretch=lam**0.5 - 1)
+        return Metric(scale=sigma, stretches=(Stretch(basis.T, lam**0.5 - 1),))
     stretch = np.eye(len(sigma)) + basis * (lam**0.5 - 1) @ basis.T
     return Metric(cholesky=sigma[:, None] * stretch)
 

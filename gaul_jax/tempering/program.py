@@ -119,8 +119,13 @@ def _explore(
 
     def move(i: Array, state: Any, sums: Array, noise: Any, *rung: Any) -> tuple[Any, Array]:
         beta, metric, retries = rung
+
+        def density(x: Array) -> tuple[Array, Array]:
+            value, gradient = tempered(beta, *_parts(shape, data, x))
+            return value, gradient.astype(x.dtype)
+
         kernel: Any = gaul_metropolis(
-            with_gradient(lambda x: tempered(beta, *_parts(shape, data, x))),
+            with_gradient(density),
             inverse_mass_matrix=metric,
             **{name: value * jnp.exp(sums[0]) for name, value in first.items()},
             friction=jnp.where(i == 0, _REFRESHING, FRICTION),

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from gaul_jax.adaptation import (
-    emphasis,
     friction,
     retries,
     steering,
@@ -14,7 +13,6 @@ from gaul_jax.adaptation import (
 )
 from gaul_jax.adaptation.chains import Window
 from gaul_jax.adaptation.plan import DONE, RESHAPED, SEARCH, SETTLE, TAILS, TRIAL
-from gaul_jax.coordinates import stack
 from tests.adaptation.windows import settled
 
 
@@ -124,32 +122,6 @@ def test_windows_fill_a_budget_exactly(budget):
 )
 def test_a_draw_is_a_little_over_a_lag(seen, steps):
     assert windows.thin(*settled(**seen)).steps_per_draw == steps
-
-
-def with_a_hub(hub, is_settled=True, **changes):
-    plan, seen = settled(**changes)
-    plan = stack.with_coordinates(plan._replace(is_settled=is_settled), seen.dim)
-    mapping = plan.settings.noncentring
-    mapping.layers.hubs[0, 0], mapping.layers.hub_slopes[0, 0] = hub, 1
-    return plan, seen
-
-
-def test_steps_linger_in_the_tails_of_hubs_alone_and_fewer_then_make_a_draw():
-    plan, seen = with_a_hub(
-        3, is_straightened=True, lag=9.9, centre=np.arange(8.0), sd=np.full(8, 2.0)
-    )
-    lingering = emphasis.on_hubs(plan, seen)
-    found = lingering.settings.emphasis
-    assert np.flatnonzero(found.share).tolist() == [3]
-    assert (found.centre[3], found.sharpness[3]) == pytest.approx((3, (0.65 / 8) ** 0.5))
-    assert [windows.thin(each, seen).steps_per_draw for each in (plan, lingering)] == [15, 12]
-
-
-@pytest.mark.parametrize(
-    "case", [{"is_settled": False}, {"metropolis": False}, {"sd": np.zeros(8)}]
-)
-def test_steps_linger_only_in_a_settled_and_exact_run(case):
-    assert not emphasis.on_hubs(*with_a_hub(3, **case)).settings.emphasis.is_used
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import gaul_jax as gj
-from gaul_jax.core.noncentring import Noncentring
+from gaul_jax.results.migrations import Noncentring
 
 # The last two coordinates hang on the first two. It fits no target here.
 ARBITRARY = Noncentring(

@@ -1,17 +1,40 @@
-"""The map in files of format 2, with the functions of `core.maps`: x = c + exp(l)·(y − c)."""
+"""What files of the released formats 1 to 3 lack, and the one thing that only they have."""
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from gaul_jax.core.maps import Image
 from gaul_jax.core.vectors import times
 
+# The axes of the arrays of `Noncentring`, as `storage` names them.
+AXES = {"noncentring": "d", **{f"noncentring/{x}": "pd" for x in ("parents", "loading", "slope")}}
+
+
+def upgraded(
+    header: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """As the current format has them. What a file lacks gets the value that its run had in effect.
+
+    Format 3 also has `emphasis/…`, a weight on the steps that left the target as it was.
+    """
+    if header["version"] >= 4:
+        return header, arrays
+    absent = {"settings/curvature": np.zeros_like(arrays["settings/step_size"])}
+    if header["version"] == 1:
+        absent["settings/num_integration_steps"] = np.array(1, np.int32)
+    if (centres := arrays.get("layers/centres")) is not None:
+        absent |= dict.fromkeys(("layers/powers", "layers/gains"), np.zeros_like(centres))
+        absent["layers/signs"] = np.ones_like(arrays["layers/members"], centres.dtype)
+    return {"moved_chains": [], "could_learn": True} | header, absent | arrays
+
 
 class Noncentring(NamedTuple):
-    """With z = parents·x: c = apex + z·loading, and l = −½ log(1 + exp(knee − z·slope)) + shift.
+    """The map of format 2, with the functions of `core.maps`: x = c + exp(l)·(y − c).
 
+    With z = parents·x: c = apex + z·loading, and l = −½ log(1 + exp(knee − z·slope)) + shift.
     Every entry is zero for a coordinate that is left alone, as the parents are.
     """
 
