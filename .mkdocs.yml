@@ -46,6 +46,7 @@ nav:
       - paper.md
   - Reference:
       - api.md
+      - changelog.md
       - architecture.md
       - extending.md
       - contributing.md

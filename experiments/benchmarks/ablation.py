@@ -15,7 +15,6 @@ from jax import Array, lax
 
 import gaul_jax as gj
 from experiments.benchmarks.measurements import SIX, markdown
-from experiments.benchmarks.rules import without
 from experiments.posteriors.posterior import Posterior, least_ess
 
 _STEPS, _THINNING = 24_000, 2
@@ -26,11 +25,13 @@ class Variant(NamedTuple):
     has_adjustment: bool = True
     has_dense_metric: bool = True
     keeps_slice: bool = True
+    has_curvature: bool = True
 
 
 VARIANTS = {
     "all parts": Variant(),
     "diagonal metric": Variant(has_dense_metric=False),
+    "κ = 0": Variant(has_curvature=False),
     "fresh uniform": Variant(keeps_slice=False),
     "a = 0": Variant(has_adjustment=False),
     "no Metropolis: splitting": Variant(gj.gaul),
@@ -49,6 +50,8 @@ def _settings(tuned: dict[str, Any], variant: Variant, scale: float) -> dict[str
     if variant.kernel is gj.gaul_euler:  # it needs a shorter step and more damping
         scale, a, friction = scale / 4, 8 * a, 2 * friction
     settings = {"step_size": scale * h, "gradient_weight": scale * a, "friction": friction}
+    if variant.kernel is gj.gaul_metropolis:
+        settings["curvature"] = tuned["curvature"] * variant.has_curvature
     return {**jax.tree.map(float, settings), "inverse_mass_matrix": metric}
 
 
@@ -72,8 +75,8 @@ def _chains(posterior: Posterior, kernel: Callable) -> Callable:
 
 def _line(name: str) -> list[str]:
     posterior = SIX[name]()
-    with without("coordinates.learner._MAX_FITS"):  # the variants step in the model's coordinates
-        tuned = gj.sample(jax.random.key(0), posterior.logdensity, np.zeros(posterior.dim))
+    start = np.zeros(posterior.dim)
+    tuned = gj.sample(jax.random.key(0), posterior.logdensity, start, noncentring=None)
     programs = {v.kernel: _chains(posterior, v.kernel) for v in VARIANTS.values()}
     starts = jax.random.split(jax.random.key(1), 4), tuned.draws[:, -1]
 

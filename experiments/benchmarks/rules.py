@@ -67,11 +67,11 @@ RULES: dict[str, Any] = {
     "coordinates.stack._COUPLED": NEVER,
     "adaptation.steering._MAX_CUT": 0.0,
     "adaptation.steering._EDGE_SCORE": 0.0,
-    "adaptation.chains._LENIENT_DIM": NEVER,
-    "adaptation.chains._LENIENT_SHARE": 0.0,
-    "adaptation.chains._ROUNDING_ULPS": 0.0,
+    "engine.steps._LENIENT_DIM": NEVER,
+    "engine.steps._LENIENT_SHARE": 0.0,
+    "engine.steps._ROUNDING_ULPS": 0.0,
 }
-_COMPILED_IN = ("adaptation.steering", "adaptation.chains")
+_COMPILED_IN = ("adaptation.steering", "engine.steps")
 
 
 class Case(NamedTuple):
@@ -165,9 +165,9 @@ def costs(posterior: Posterior, case: Case, seeds: int) -> list[float | None]:
     """None for a run that warns or is wrong."""
     found: list[float | None] = []
     for seed in range(seeds):
-        with contextlib.nullcontext() if case.learns else without("coordinates.learner._MAX_FITS"):
-            start = np.zeros(posterior.dim)
-            run = gj.sample(jax.random.key(seed), posterior.logdensity, start, **case.options)
+        key, noncentring = jax.random.key(seed), "learn" if case.learns else None
+        start = np.zeros(posterior.dim)
+        run = gj.sample(key, posterior.logdensity, start, noncentring=noncentring, **case.options)
         is_sound = not run.warnings and posterior.errors(run.draws).mean < 2 * MEAN_TOLERANCE
         counts = run.warmup_gradients, run.sampling_gradients
         found.append(cost_of_1000(run.draws, *counts) if is_sound else None)

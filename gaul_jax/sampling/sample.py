@@ -64,7 +64,8 @@ def sample(
         initial_position: Any pytree of real numbers.
         num_chains: None is four, or as many as there are starts. The chains share one warm-up, and
             are spread over the cores or devices.
-        num_draws: For each chain. A draw is as many steps as make draws roughly independent.
+        num_draws: For each chain. A draw is as many steps as give an ESS of a quarter of the
+            draws, or more.
         num_warmup: Steps for each chain. None lets warm-up choose, up to 12,000.
         metropolis: False drops the correction: faster on large models, and slightly biased.
         args: Data. A later call with new arrays of the same shapes compiles nothing.

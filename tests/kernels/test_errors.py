@@ -35,7 +35,10 @@ def test_friction_and_gradient_weight(name):
             build(name, standard_normal, a=value)
 
 
-def test_jitter_and_retries():
+def test_curvature_jitter_and_retries():
+    for value in (-0.1, np.inf, np.nan):
+        with pytest.raises(ValueError, match="curvature must be a finite number >= 0"):
+            build("gaul_metropolis", standard_normal, curvature=value)
     for value in (-0.1, 1, np.nan):
         with pytest.raises(ValueError, match="jitter must be a finite number >= 0 and < 1"):
             build("gaul_metropolis", standard_normal, jitter=value)

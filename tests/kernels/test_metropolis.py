@@ -91,10 +91,10 @@ def algorithm_for(target_index, step_size, **options):
 
 
 @functools.partial(jax.jit, static_argnames=("retries", "length"))
-def advance(key, start, target_index, step_size, *, retries, length=1):
+def advance(key, start, target_index, step_size, *, retries, length=1, curvature=0.0):
     """The final states, and the info of one more step. One program serves every target."""
     algorithm = algorithm_for(
-        target_index, step_size, retries=retries, num_integration_steps=length
+        target_index, step_size, retries=retries, num_integration_steps=length, curvature=curvature
     )
     run_key, step_key = jax.random.split(key)
     states, _ = gj.run(run_key, algorithm, start, 30)
@@ -118,7 +118,10 @@ def test_large_steps_leave_the_target_unchanged(target, retries, length):
     assert np.mean(states.position != start) > 0.8
     if retries:
         assert np.mean(info.is_accepted & (info.num_gradients > length)) > 0.01
+    assert_unchanged(target, states)
 
+
+def assert_unchanged(target, states):
     uniforms = np.column_stack(
         [
             target.uniforms(np.asarray(states.position, float)),
@@ -130,6 +133,29 @@ def test_large_steps_leave_the_target_unchanged(target, retries, length):
     for scores in (uniforms, np.abs(uniforms - 0.5)):
         correlation = np.corrcoef(scores.T) - np.eye(5)
         assert np.abs(correlation).max() < 4.5 / np.sqrt(PARTICLES)
+
+
+@pytest.mark.parametrize("curvature", [0.5, 1.0, 2.0, 50.0])
+@pytest.mark.parametrize("retries", [0, 2])
+@pytest.mark.parametrize("target", [Skewed, Funnel])
+def test_any_curvature_keeps_the_target(target, retries, curvature):
+    start, how = exact_start(target), {"retries": retries, "length": 1, "curvature": curvature}
+    states, _ = advance(jax.random.key(1), start, TARGETS.index(target), 0.9, **how)
+    assert np.mean(states.position != start) > 0.8
+    assert_unchanged(target, states)
+
+
+@pytest.mark.parametrize("dim", [1, 30, 100_000])
+def test_at_a_gaussians_curvature_there_is_no_energy_error(x64, dim):
+    @jax.jit
+    def error(precision, curvature):
+        settings = {"gradient_weight": 0.05, "friction": 1.0, "curvature": curvature}
+        kernel = gj.gaul_metropolis(lambda x: -precision * x @ x / 2, 0.6, **settings)
+        state = kernel.init(jax.random.normal(jax.random.key(0), (dim,)), jax.random.key(1))
+        return abs(kernel.step(jax.random.key(2), state)[1].energy_error)
+
+    assert max(error(1.0, 1.0), error(4.0, 4.0)) < 1e-13 * dim
+    assert min(error(1.0, 0.0), error(4.0, 1.0)) > 1e-4
 
 
 @pytest.mark.parametrize("retries", [0, 2])

@@ -1,43 +1,54 @@
-"""The program that takes the steps also evaluates the log-density at given points."""
+"""The log-density at given points."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gaul_jax.core.arrays import on_host
+import gaul_jax as gj
 from gaul_jax.engine import model
-from gaul_jax.engine.runner import Runner
+from gaul_jax.engine.gradients import Evaluator
 from gaul_jax.engine.template import Template
-from gaul_jax.sampling import driver
+from tests.sampling.common import assert_moments, normal
 
 
-def awkward(x):
-    """No density below x[0] = −1, and no finite gradient at x[1] = 0."""
-    return jnp.log1p(x[0]) - jnp.sqrt(jnp.abs(x[1])) - x[2] ** 2
+def test_values_and_gradients_are_the_closed_forms_and_are_counted():
+    evaluator = Evaluator(
+        model.trace(lambda x: jnp.sum(jnp.log(x) - x), Template.of(np.ones(3)), ())
+    )
+    rows = np.random.default_rng(0).uniform(0.1, 2, (1001, 3))
+    rows[5, 0] = -2
+    found = evaluator(rows)
+    assert np.flatnonzero(np.isnan(found.usable_gradients).any(axis=1)).tolist() == [5]
+    np.testing.assert_allclose(found.logdensity[6:], np.sum(np.log(rows[6:]) - rows[6:], 1), 1e-5)
+    np.testing.assert_allclose(found.logdensity_grad, 1 / rows - 1, atol=1e-5)
+    assert evaluator.count == 1001
 
 
-@pytest.mark.parametrize(
-    ("metropolis", "chains", "is_wide"),
-    [
-        (True, 4, True),
-        (False, 4, False),
-        pytest.param(False, 4, True, marks=pytest.mark.slow),
-        pytest.param(True, 96, False, marks=pytest.mark.slow),
-    ],
-)
-def test_visits_give_what_autodiff_does(metropolis, chains, is_wide, request):
-    if is_wide:
-        request.getfixturevalue("x64")
-    template = Template.of(np.ones(3))
-    runner = Runner(model.trace(awkward, template, ()), chains, metropolis, None)
-    rows = np.random.default_rng(0).uniform(0.1, 2, (1001, 3)).astype(template.dtype)
-    rows[[0, 5], 0], rows[6, 0], rows[7, 1], rows[8, 2] = -2, -1, 0, 1e100 if is_wide else 1e15
-    with on_host():
-        driver._begin(runner, np.ones((2, 2), np.uint32), rows[-chains:], "exact", 0)
-        before, found = runner.evaluations, runner.evaluate(rows)
-    value, gradient = map(np.array, jax.vmap(jax.value_and_grad(awkward))(rows))
-    value[[0, 5, 6, 7]] = gradient[[0, 5, 6, 7]] = np.nan
-    np.testing.assert_allclose(found.logdensity, value, rtol=1e-5, atol=1e-6)
-    np.testing.assert_allclose(found.logdensity_grad, gradient, rtol=1e-5)
-    assert len(rows) <= runner.evaluations - before < len(rows) + chains
+def solved_funnel(x, limit):
+    """It raises as Diffrax does, by `error_if`, where the log-scale is extreme."""
+    v = eqx.error_if(x[0], jnp.abs(x[0]) > limit, "max_steps was reached")
+    return normal(v) + normal(x[1:] * jnp.exp(-v)) - 5 * v
+
+
+def test_only_the_points_at_which_the_model_raises_are_lost(caplog):
+    evaluator = Evaluator(model.trace(solved_funnel, Template.of(np.ones(6)), (3.0,)))
+    rows = np.outer([0, 4, 1, 2, -5], np.ones(6))
+    assert evaluator(rows).is_usable.tolist() == [True, False, True, True, False]
+    assert "max_steps" in str(evaluator.failure)
+    assert caplog.records == []
+
+
+def test_a_probe_that_raises_does_not_end_the_run(monkeypatch):
+    made, make = [], Evaluator.__init__
+    monkeypatch.setattr(Evaluator, "__init__", lambda e, m: made.append(e) or make(e, m))
+    result = gj.sample(jax.random.key(0), solved_funnel, np.zeros(6), args=(11.0,))
+    assert made[0].failure is not None
+    assert result.warnings == []
+    assert_moments(result.draws[..., 0], 0, 1)
+
+
+def test_a_model_that_raises_at_every_start_is_heard():
+    with pytest.raises((RuntimeError, ValueError), match="max_steps was reached"):
+        gj.sample(jax.random.key(0), solved_funnel, np.zeros(6), args=(-1.0,), start="exact")

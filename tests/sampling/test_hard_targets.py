@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import gaul_jax as gj
-from gaul_jax.coordinates import learner
 from tests.sampling.common import (
     SLANT,
     assert_mean,
@@ -133,12 +132,8 @@ def test_a_start_so_far_that_the_log_density_is_rounded():
 @quiet
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_a_slanting_funnel_gives_up_its_maps_and_is_right_at_length():
-    """Over half of all seeds give them up. Which ones do depends on the processor's rounding."""
-    keys = map(jax.random.key, range(10))
-    runs = (gj.sample(key, slanting_funnel, np.zeros(10), num_draws=1) for key in keys)
-    unmapped = next(run for run in runs if "noncentring" not in run.parameters)
-    result = gj.resume(unmapped, slanting_funnel, 9_999)
+def test_a_funnel_with_no_map_is_right_at_length():
+    result = sample(slanting_funnel, np.zeros(10), noncentring=None, num_draws=10_000)
     v = result.draws @ SLANT[:, 0]
     assert result.parameters["retries"] > 0
     assert abs(v.std() / 3 - 1) < 0.1
@@ -146,10 +141,9 @@ def test_a_slanting_funnel_gives_up_its_maps_and_is_right_at_length():
 
 
 @pytest.mark.optimised
-def test_a_curved_ridge_that_is_not_straightened_gets_longer_proposals(monkeypatch):
-    monkeypatch.setattr(learner, "_MAX_FITS", 0)
+def test_a_curved_ridge_that_is_not_straightened_gets_longer_proposals():
     banana = gj.targets.banana()
-    result = sample(banana.logdensity, np.zeros(2))
+    result = sample(banana.logdensity, np.zeros(2), noncentring=None)
     exact = np.asarray(banana.sample(jax.random.key(1), 1_000_000), float)
     assert result.parameters["num_integration_steps"] > 1
     assert result.warnings == []

@@ -112,7 +112,7 @@ ON_A_MESH = """
     from gaul_jax.engine import programs
     from tests.sampling.common import sample_normal
     compiled, prepare = [], programs.Program.__init__
-    programs.Program.__init__ = lambda self, *key: compiled.append(self) or prepare(self, *key)
+    programs.Program.__init__ = lambda p, *a, **k: compiled.append(p) or prepare(p, *a, **k)
     mesh = jax.make_mesh((2, 1), ("a", "b"), devices=jax.devices()[1:])
     with jax.set_mesh(mesh):
         run = sample_normal(num_chains=1000, num_draws=20, mesh=mesh)

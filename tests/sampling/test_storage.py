@@ -55,7 +55,7 @@ def test_everything_comes_back(tmp_path, metropolis):
 def test_numpy_alone_reads_the_file(saved):
     with np.load(saved, allow_pickle=False) as archive:
         arrays = dict(archive)
-    assert json.loads(str(arrays["header"]))["version"] == 3
+    assert json.loads(str(arrays["header"]))["version"] == 4
     np.testing.assert_array_equal(arrays["draws/position"], gj.load(saved).draws)
 
 
@@ -111,8 +111,8 @@ def rewrite(path, **arrays):
 
 
 def test_a_newer_file_is_named(saved):
-    rewrite(saved, header=json.dumps({"format": "gaul-jax", "version": 4}))
-    with pytest.raises(ValueError, match="version 4, from a newer"):
+    rewrite(saved, header=json.dumps({"format": "gaul-jax", "version": 5}))
+    with pytest.raises(ValueError, match="version 5, from a newer"):
         gj.load(saved)
 
 

@@ -14,8 +14,8 @@ import threadpoolctl
 import gaul_jax as gj
 from gaul_jax.adaptation.chains import Ensemble
 from gaul_jax.core import cores, host
-from gaul_jax.core.metric import Metric
-from gaul_jax.engine import loop, model, programs
+from gaul_jax.core.metric import Metric, Stretch
+from gaul_jax.engine import model
 from gaul_jax.engine.template import Template
 from gaul_jax.ensemble import devices
 from tests.processes import run_script
@@ -44,14 +44,12 @@ def test_the_default_device_sets_the_layout(monkeypatch, by_name):
 @quiet
 @pytest.mark.slow
 def test_another_matmul_precision_gets_its_own_program(monkeypatch):
-    made, make = [], programs.Program.__init__
-    monkeypatch.setattr(programs.Program, "__init__", lambda p, *a: made.append(p) or make(p, *a))
+    made, lower = [], jax.stages.Lowered.compile
+    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda x: made.append(x) or lower(x))
     for precision, word in ("highest", "HIGHEST"), ("bfloat16", "DEFAULT"):
         with jax.default_matmul_precision(precision):
             gj.sample(jax.random.key(0), lambda x: -x @ x / 2, np.zeros(3), num_draws=5)
-        products = [
-            line for line in made[-1].lowered.as_text().splitlines() if "dot_general" in line
-        ]
+        products = [line for line in made[-1].as_text().splitlines() if "dot_general" in line]
         assert any(word in line for line in products)
         assert any("HIGHEST" in line for line in products) == (precision == "highest")
 
@@ -59,7 +57,7 @@ def test_another_matmul_precision_gets_its_own_program(monkeypatch):
 @pytest.mark.parametrize("default", ["highest", "bfloat16"])
 @pytest.mark.parametrize(("platform", "word"), [("cpu", "DEFAULT"), ("tpu", "HIGHEST")])
 def test_our_products_ask_for_precision_only_where_it_is_not_given(default, platform, word):
-    metric = Metric(np.ones(100), np.eye(100), np.eye(100), np.ones(100))
+    metric = Metric(np.ones(100), np.eye(100), (Stretch(np.eye(100), np.ones(100)),) * 2)
     with jax.default_matmul_precision(default):
         traced = jax.jit(Metric.force).trace(metric, np.ones(100))
         lowered = traced.lower(lowering_platforms=(platform,))
@@ -153,13 +151,11 @@ def test_an_accelerator_gets_the_model_in_full_precision(monkeypatch, platform, 
     monkeypatch.setattr(devices, "platform", lambda: platform)
     logdensity, x = jax.jit(lambda x: normal(jnp.ones((5, 3)) @ x)), np.zeros(3, np.float32)
     with jax.default_matmul_precision(chosen):
-        sampled = model.trace(logdensity, Template.of(x), ())
-        traced = (sampled.density, sampled.data), loop.trace(logdensity, x)
-    for density, data in traced:
-        lowered = jax.jit(density.__call__).trace(data, x).lower(lowering_platforms=("cuda",))
-        products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
-        assert len(products) >= 2  # for the value, and for the gradient
-        assert all(word in line for line in products)
+        density, data, _ = model.trace(logdensity, Template.of(x), ())
+    lowered = jax.jit(density.__call__).trace(data, x).lower(lowering_platforms=("cuda",))
+    products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
+    assert len(products) >= 2  # for the value, and for the gradient
+    assert all(word in line for line in products)
 
 
 def test_without_a_cpu_device_the_error_says_what_to_set(monkeypatch):

@@ -14,8 +14,8 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import gaul_jax as gj
-from gaul_jax.core import cores
-from gaul_jax.tempering import drawing, runner, verdict
+from gaul_jax.core import cache, cores
+from gaul_jax.tempering import drawing, verdict
 
 pytestmark = pytest.mark.optimised
 
@@ -143,9 +143,9 @@ def test_it_refuses_to_be_traced():
 def test_a_bar_more_cores_and_an_old_key_change_no_draw(result, capsys, monkeypatch):
     other = 2 if cores.count() == 1 else 1
     monkeypatch.setattr(cores, "count", lambda: other)
-    before = runner._jit.cache_info().misses
+    before = cache._kept.cache_info().misses
     again = temper(key=jax.random.PRNGKey(0), progress=True)
-    assert runner._jit.cache_info().misses == before
+    assert cache._kept.cache_info().misses == before
     assert "sampling: 100%" in capsys.readouterr().err
     np.testing.assert_array_equal(again.draws["b"], result.draws["b"])
 

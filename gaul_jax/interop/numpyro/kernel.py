@@ -54,8 +54,8 @@ class GAUL(HMC):
     """The sampler of `gaul_jax.sample`, for `numpyro.infer.MCMC` and NumPyro's Gibbs samplers.
 
     NumPyro's first iteration runs the whole warm-up, so any `num_warmup` of 1 or more gives the
-    full tuning. Vectorised chains share it. A sample is as many steps as make samples roughly
-    independent. Judge the run with `print_summary`, as for NUTS.
+    full tuning. Vectorised chains share it. A sample is as many steps as a draw of `sample`.
+    Judge the run with `print_summary`, as for NUTS.
 
     Args:
         model: A NumPyro model. Discrete latent sites are enumerated, as NUTS does it.

@@ -1,0 +1,68 @@
+"""The option `noncentring`."""
+
+import jax
+import numpy as np
+import pytest
+
+import gaul_jax as gj
+from tests.sampling.common import assert_moments, normal, quiet
+
+pytestmark = pytest.mark.optimised
+
+
+def funnel(x, centre):
+    return normal(x[0], centre) + normal(x[1:] * jax.numpy.exp(-x[0])) - 7 * x[0]
+
+
+def fit(centre=0.0, sampler=gj.sample, **options):
+    return sampler(jax.random.key(0), funnel, np.zeros(8), args=(centre,), **options)
+
+
+def assert_right(draws, centre):
+    assert_moments(draws[..., 0], centre, 1)
+    assert_moments(draws[..., 1:] * np.exp(-draws[..., :1]), 0, 1)
+
+
+@pytest.fixture(scope="module")
+def learned():
+    return fit().parameters["noncentring"]
+
+
+@quiet
+def test_none_keeps_the_users_coordinates_also_when_resumed(tmp_path):
+    whole = fit(noncentring=None)
+    assert "noncentring" not in whole.parameters
+    assert_right(whole.draws, 0)
+    fit(noncentring=None, num_draws=10, checkpoint=tmp_path / "run.npz")
+    resumed = gj.resume(gj.load(tmp_path / "run.npz"), funnel, 990, args=(0.0,))
+    np.testing.assert_array_equal(resumed.draws, whole.draws)
+
+
+@pytest.mark.parametrize("centre", [0.0, -4.0])
+def test_a_map_is_begun_from_and_serves_other_data(learned, centre):
+    result = fit(centre, noncentring=learned)
+    assert result.warnings == []
+    assert_right(result.draws, centre)
+    assert result.warmup_gradients < fit(centre).warmup_gradients
+
+
+def test_a_map_that_does_not_suit_the_model_does_no_harm(learned):
+    result = gj.sample(jax.random.key(0), normal, np.zeros(8), noncentring=learned)
+    assert result.warnings == []
+    assert_moments(result.draws, 0, 1)
+
+
+@pytest.mark.slow
+def test_sample_pure_begins_from_a_map_too(learned):
+    draws, info = fit(sampler=gj.sample_pure, noncentring=learned)
+    assert info.is_healthy
+    assert_right(np.asarray(draws), 0)
+
+
+@pytest.mark.parametrize("sampler", [gj.sample, gj.sample_pure])
+def test_anything_else_is_refused(learned, sampler):
+    for value in "auto", False, np.ones(8):
+        with pytest.raises(ValueError, match='noncentring must be "learn", None, or'):
+            fit(sampler=sampler, noncentring=value)
+    with pytest.raises(ValueError, match=r"noncentring has size 8; .* size, 3"):
+        sampler(jax.random.key(0), normal, np.zeros(3), noncentring=learned)
