@@ -68,7 +68,8 @@ def main(arguments: list[str] | None = None) -> None:
     keys = jax.random.split(jax.random.key(0), (3, options.count))
 
     def ours(key: Array, y: Array) -> Any:
-        return gj.sample_pure(key, model.logdensity, np.zeros(len(model.names)), args=(y,))
+        start = np.zeros(len(model.names))
+        return gj.sample_pure(key, model.logdensity, start, args=(y,), noncentring=None)
 
     (draws, info), compiling, running = _timed(ours, keys[0], data)
     ess, total = _median_ess(draws), compiling + running

@@ -6,6 +6,7 @@ take seconds to compile, so `sample` runs the same code in NumPy.
 
 import contextlib
 import contextvars
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,8 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gaul_jax.core.noise import threefry
 from gaul_jax.core.types import PyTree
 
+_DIGITS = 24  # binary, that float32 holds exactly
 _library: contextvars.ContextVar[Any] = contextvars.ContextVar("library", default=jnp)
 
 
@@ -70,9 +73,10 @@ def repeat(times: int, body: Callable[[Any], Any], carry: Any) -> Any:
 
 def uniform(seed: Any, counter: Any, shape: tuple[int, ...], dtype: Any) -> Any:
     """On [−1, 1). Each library has its own stream."""
-    if _library.get() is jnp:
-        key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), counter)
-        return jax.random.uniform(key, shape, dtype, -1, 1)
+    if _library.get() is jnp:  # where `jax.random` would take seconds longer to compile
+        places = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        words = threefry(seed[0], seed[1], jnp.uint32(counter), places)[0]
+        return 2 * (words >> (32 - _DIGITS)).astype(dtype) / 2**_DIGITS - 1
     return 2 * np.random.default_rng([*seed, counter]).random(shape, dtype) - 1
 
 

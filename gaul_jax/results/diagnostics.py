@@ -1,4 +1,6 @@
-"""R-hat and effective sample sizes, for many series at once, in NumPy so that nothing compiles.
+"""R-hat and effective sample sizes, for many series at once.
+
+NumPy's arrays are worked on in NumPy, so that nothing compiles, and JAX's in JAX.
 
 The definitions are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), as in Stan. The
 tail ESS is the lesser of those of the 5% and 95% quantiles; ArviZ 1 takes 11% and 89% by default.
@@ -6,18 +8,22 @@ Nested R-hat is that of Margossian, Hoffman, Sountsov et al. (2024).
 """
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jaxtyping import Float
-from scipy import fft, special
+from scipy import fft
 
 from gaul_jax.core import cores
+from gaul_jax.results import ranks
 
-Series: TypeAlias = Float[np.ndarray, "series chain draw"]
+Series: TypeAlias = Float[Any, "series chain draw"]
 
 MIN_DRAWS = 4  # a chain; with fewer, its halves have no variance
+_TAILS = 0.05, 0.95
 _NUMBERS_PER_BATCH = 2**16  # stays in cache, and gives each core some
 
 
@@ -30,12 +36,15 @@ class Diagnostics(NamedTuple):
     nested_r_hat: np.ndarray
 
 
+def _batch_size(draws: Float[Any, "chain draw series"]) -> int:
+    return max(_NUMBERS_PER_BATCH // max(draws.shape[0] * draws.shape[1], 1), 1)
+
+
 def in_batches(
     function: Callable[[Series], tuple], draws: Float[np.ndarray, "chain draw series"]
 ) -> list[np.ndarray]:
     """Apply `function` to a few series at a time, so that the temporaries stay small."""
-    chains, count, total = draws.shape
-    size = max(_NUMBERS_PER_BATCH // max(chains * count, 1), 1)
+    total, size = draws.shape[2], _batch_size(draws)
 
     def apply(first: int) -> tuple:
         batch = np.moveaxis(draws[:, :, first : first + size], 2, 0)
@@ -46,36 +55,32 @@ def in_batches(
     return [np.concatenate(parts) for parts in zip(*results, strict=True)]
 
 
+def _in_a_loop(
+    function: Callable[[Series], tuple], draws: Float[Array, "chain draw series"]
+) -> list[Array]:
+    """As `in_batches`. The last batch is padded, so that `function` compiles once."""
+    chains, count, total = draws.shape
+    batches = -(-total // _batch_size(draws))
+    series = jnp.pad(jnp.moveaxis(draws, 2, 0), ((0, -total % batches), (0, 0), (0, 0)))
+    found = lax.map(function, series.reshape(batches, -1, chains, count))
+    return [each.ravel()[:total] for each in found]
+
+
 def split(x: Series) -> Series:
-    half = x.shape[2] // 2
-    return np.concatenate([x[:, :, :half], x[:, :, x.shape[2] - half :]], axis=1)
-
-
-@functools.lru_cache(maxsize=2)
-def _scores(count: int) -> np.ndarray:
-    """The normal score of each whole and half rank."""
-    return special.ndtri((np.arange(2 * count - 1) / 2 + 1 - 3 / 8) / (count + 1 / 4))
+    """Each chain as two. An even number of draws keep their order, so XLA sorts them only once."""
+    (series, chains, count), xp = x.shape, x.__array_namespace__()
+    halves = xp.delete(x, count // 2, axis=2) if count % 2 else x
+    return halves.reshape(series, 2 * chains, count // 2)
 
 
 def rank_normalise(x: Series) -> Series:
-    """Ties, which rejections make, share their mean rank."""
-    flat = x.reshape(len(x), -1)
-    count, order = flat.shape[1], np.argsort(flat, axis=1)
-    order += count * np.arange(len(x))[:, None]
-    ordered = flat.ravel()[order]
-    is_new = np.ones(flat.shape, bool)
-    is_new[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    firsts = np.flatnonzero(is_new)
-    ties = np.diff(firsts, append=flat.size)
-    scores = np.empty(flat.size)
-    scores[order.ravel()] = np.repeat(_scores(count)[2 * (firsts % count) + ties - 1], ties)
-    return scores.reshape(x.shape)
+    return ranks.normal_scores(x.reshape(len(x), -1)).reshape(x.shape)
 
 
 def _r_hat(x: Series) -> np.ndarray:
     count = x.shape[2]
     within, between = x.var(axis=2, ddof=1).mean(axis=1), x.mean(axis=2).var(axis=1, ddof=1)
-    return np.sqrt((count - 1) / count + between / within)
+    return ((count - 1) / count + between / within) ** 0.5
 
 
 def nested_r_hat(x: Series, superchains: int) -> np.ndarray:
@@ -86,56 +91,68 @@ def nested_r_hat(x: Series, superchains: int) -> np.ndarray:
     within = means.var(axis=1, ddof=1) + (
         groups.var(axis=3, ddof=1).mean(1) if x.shape[2] > 1 else 0
     )
-    return np.sqrt(1 + means.mean(axis=1).var(axis=1, ddof=1) / within.mean(axis=1))
+    return (1 + means.mean(axis=1).var(axis=1, ddof=1) / within.mean(axis=1)) ** 0.5
 
 
 def ess(x: Series) -> np.ndarray:
     """By Geyer's initial monotone sequence."""
-    _, chains, count = x.shape
-    means = x.mean(axis=2, keepdims=True)
+    (_, chains, count), xp = x.shape, x.__array_namespace__()
+    means, fourier = x.mean(axis=2, keepdims=True), fft if xp is np else xp.fft
     length = fft.next_fast_len(2 * count, real=True)
-    spectrum = fft.rfft(x - means, length)
+    spectrum = fourier.rfft(x - means, length)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    covariance = fft.irfft(power, length)[:, :count] / count
+    covariance = fourier.irfft(power, length)[:, :count] / count
     variance = covariance[:, :1] + means.var(axis=1, ddof=1)
     rho = 1 - (covariance[:, :1] * count / (count - 1) - covariance) / variance
-    rho[:, 0] = 1
+    rho = xp.where(np.arange(count) == 0, 1, rho)
 
     last = max((count - 3) // 2, 0)
-    pairs = rho[:, 0 : 2 * last : 2] + rho[:, 1 : 2 * last : 2]
-    kept = np.logical_and.accumulate(pairs > 0, axis=1)
-    total = np.sum(np.minimum.accumulate(pairs, axis=1), axis=1, where=kept)
-    next_even = rho[np.arange(len(x)), 2 * kept.sum(axis=1)]
-    time = np.maximum(2 * total - 1 + np.maximum(next_even, 0), 1 / np.log10(chains * count))
-    return np.where(variance[:, 0] > 0, chains * count / time, np.nan)
+    pairs = xp.minimum.accumulate(rho[:, 0 : 2 * last : 2] + rho[:, 1 : 2 * last : 2], axis=1)
+    total, kept = xp.sum(pairs, axis=1, where=pairs > 0), xp.sum(pairs > 0, axis=1)
+    next_even = rho[np.arange(len(x)), 2 * kept]
+    time = xp.maximum(2 * total - 1 + xp.maximum(next_even, 0), 1 / np.log10(chains * count))
+    return xp.where(variance[:, 0] > 0, chains * count / time, np.nan)
+
+
+def _each(function: Callable[[Series], np.ndarray], *batches: Series) -> Sequence[Any]:
+    """JAX takes them as one batch, which it compiles once. NumPy keeps their dtypes, and cache."""
+    if isinstance(batches[0], np.ndarray):
+        return list(map(function, batches))
+    return jnp.split(function(jnp.concatenate(batches)), len(batches))
 
 
 def _diagnose(x: Series, superchains: int) -> tuple[np.ndarray, ...]:
-    nested = unknown = np.full(len(x), np.nan)
+    xp = x.__array_namespace__()
+    nested = unknown = xp.full(len(x), np.nan, x.dtype)
     if x.shape[2] == 0:
         return (unknown,) * 4
-    x = np.where(np.isnan(x).any(axis=(1, 2), keepdims=True), 0, x)  # ranks would hide a NaN
-    low, median, high = np.quantile(np.sort(x.reshape(len(x), -1)), [0.05, 0.5, 0.95], axis=1)[
-        :, :, None, None
-    ]
+    flat = x.reshape(len(x), -1)
+    flat = xp.where(xp.isnan(flat).any(axis=1, keepdims=True), 0, flat)  # ranks would hide a NaN
+    x, ordered = flat.reshape(x.shape), ranks.sort(flat)[:, :, None, None]
+    last = ordered.shape[1] - 1
+    distance = xp.abs(x - (ordered[:, last // 2] / 2 + ordered[:, (last + 1) // 2] / 2))
     if x.shape[1] >= 2 * superchains:
-        both = x, np.abs(x - median)
-        nested = np.maximum(*(nested_r_hat(rank_normalise(y), superchains) for y in both))
+        nested = xp.maximum(*(nested_r_hat(rank_normalise(y), superchains) for y in (x, distance)))
     if x.shape[2] < MIN_DRAWS:
         return unknown, unknown, unknown, nested
     halves = split(x)
-    bulk, folded = rank_normalise(halves), rank_normalise(np.abs(halves - median))
-    tails = (ess((halves <= limit).astype(np.float32)) for limit in (low, high))
-    return np.fmax(_r_hat(bulk), _r_hat(folded)), ess(bulk), np.fmin(*tails), nested
+    bulk, folded = rank_normalise(halves), rank_normalise(split(distance))
+    tails = ((halves <= ordered[:, int(p * last)]).astype(np.float32) for p in _TAILS)
+    in_bulk, *in_tails = _each(ess, bulk, *tails)
+    return xp.fmax(*_each(_r_hat, bulk, folded)), in_bulk, xp.fmin(*in_tails), nested
 
 
-def diagnose(draws: Float[np.ndarray, "chain draw series"], superchains: int) -> Diagnostics:
-    return Diagnostics(*in_batches(functools.partial(_diagnose, superchains=superchains), draws))
+def diagnose(draws: Float[Any, "chain draw series"], superchains: int) -> Diagnostics:
+    over = in_batches if isinstance(draws, np.ndarray) else _in_a_loop
+    return Diagnostics(*over(functools.partial(_diagnose, superchains=superchains), draws))
 
 
 def diagnose_with_logdensity(
-    draws: Float[np.ndarray, "chain draw series"], logdensity: np.ndarray, superchains: int
+    draws: Float[Any, "chain draw series"], logdensity: Float[Any, "chain draw"], superchains: int
 ) -> Diagnostics:
     """It is the last series."""
-    parts = (diagnose(each, superchains) for each in (draws, logdensity[:, :, None]))
+    both = draws, logdensity[:, :, None]
+    if not isinstance(draws, np.ndarray):  # a copy costs less than compiling twice
+        return diagnose(jnp.concatenate(both, axis=2), superchains)
+    parts = (diagnose(each, superchains) for each in both)
     return Diagnostics(*map(np.concatenate, zip(*parts, strict=True)))

@@ -10,20 +10,21 @@ from jax import Array
 
 from gaul_jax.adaptation import start as starts
 from gaul_jax.adaptation import windows
-from gaul_jax.adaptation.chains import Chains, Ensemble
+from gaul_jax.adaptation.chains import Chains, Ensemble, Tally
 from gaul_jax.adaptation.plan import Plan
 from gaul_jax.coordinates import learner
-from gaul_jax.core import host, positions
+from gaul_jax.core import positions
 from gaul_jax.core.arrays import plain_arithmetic
 from gaul_jax.core.checks import MAX_COUNT, check_count
 from gaul_jax.core.maps import Coordinates
 from gaul_jax.core.noise import draw_seeds
+from gaul_jax.core.points import positions_of, restored
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
 from gaul_jax.engine import indices, loop, model, programs
 from gaul_jax.engine.template import Template
 from gaul_jax.ensemble import devices
-from gaul_jax.results import diagnostics, limits, verdict
-from gaul_jax.sampling import driver
+from gaul_jax.results import diagnostics, faults, limits
+from gaul_jax.results.record import Draws, Record
 
 
 class SampleInfo(NamedTuple):
@@ -38,12 +39,15 @@ class SampleInfo(NamedTuple):
         warmup_gradients: Those of them before the draws.
     """
 
-    is_healthy: Any
-    ess: Any
-    rhat: Any
-    divergences: Any
-    gradients: Any
-    warmup_gradients: Any
+    is_healthy: Array
+    ess: Array
+    rhat: Array
+    divergences: Array
+    gradients: Array
+    warmup_gradients: Array
+
+
+jax.export.register_namedtuple_serialization(SampleInfo, serialized_name="gaul_jax.SampleInfo")
 
 
 class _Run(NamedTuple):
@@ -74,8 +78,7 @@ def sample_pure(
 
     It issues no warning, so check `info.is_healthy`. Where no start has a finite log-density, as
     with NaN in the data, the draws are NaN. So they are if traced data hold an index out of range.
-    Coordinates are fitted, and the draws judged, through `jax.pure_callback`, so the function
-    cannot be differentiated or exported.
+    It cannot be differentiated.
 
     Args:
         rng_key: A JAX key.
@@ -87,7 +90,8 @@ def sample_pure(
         metropolis: False drops the correction: faster on large models, and slightly biased.
         args: Data, which may be traced.
         start: As for `sample`: "scatter", "exact" or "per_chain".
-        noncentring: As for `sample`.
+        noncentring: As for `sample`. Coordinates are fitted through `jax.pure_callback`. With None
+            nothing is called back, so the function can be exported, and stays on its device.
 
     Returns:
         The draws, a pytree like the position with leading axes (chain, draw); and an info with the
@@ -124,7 +128,7 @@ def _sample(
     run: _Run,
     seeds: Array,
     centres: Array,
-    budget: Any,
+    budget: Array,
     mapping: Coordinates | None,
 ) -> tuple[Array, SampleInfo]:
     ensemble = Ensemble.plan(run.metropolis, run.chains, run.template.dim)._replace(is_judged=True)
@@ -133,26 +137,45 @@ def _sample(
     state, plan, spent = loop.tune(logdensity_fn, ensemble, seeds[1], state, plan)
     chains, count = Chains.around(state, run.draws), run.draws * usable.all().astype(jnp.int32)
     chains = loop.draw(logdensity_fn, ensemble, seeds[1], chains, plan, count)
-    real, whole = jnp.zeros((), centres.dtype), jnp.int32(0)
-    like = chains.positions[: run.chains], SampleInfo(False, real, real, whole, whole, whole)
-    found = chains._replace(gradients=chains.gradients[:, :0]), plan, tries + spent, usable.all()
-    return host.call(functools.partial(_judged, run), like, *found)
-
-
-def _judged(
-    run: _Run, chains: Chains, plan: Plan, spent: Any, has_start: Any
-) -> tuple[np.ndarray, SampleInfo]:
-    """In NumPy, by the code that judges `sample`."""
-    if not has_start:
-        nothing = np.full_like(chains.positions[: run.chains], np.nan)
-        return nothing, SampleInfo(False, 0, np.nan, 0, spent, spent)
-    record = driver.tuned(run.template, chains.state, plan, run.chains, run.start, int(spent))
-    record = driver.extended(record, record.draws.with_room_for(run.draws), chains)
+    record, spent = _record(run, chains, plan), tries + spent
     found = diagnostics.diagnose_with_logdensity(*record.draws[:2], record.superchains)
-    counts = record.draws.divergences.sum(), spent + float(record.sampling_gradients), spent
-    return record.draws.position, SampleInfo(
-        np.bool_(not verdict.judge(record, found)),
-        np.nan_to_num(np.minimum(found.ess_bulk, found.ess_tail)[:-1]).min(),
-        found.r_hat[:-1].max(),
-        *np.minimum(counts, MAX_COUNT),
+    seen, has_start = faults.find(record, found), usable.all()
+    return jnp.where(has_start, record.draws.position, jnp.nan), SampleInfo(
+        has_start & faults.are_passed(seen),
+        seen.ess.value[:-1].min().astype(centres.dtype),
+        found.r_hat[:-1].max().astype(centres.dtype),
+        _total(record.draws.divergences),
+        _total(jnp.append(record.draws.gradients, spent)),
+        spent,
     )
+
+
+def _record(run: _Run, chains: Chains, plan: Plan) -> Record:
+    """As `sample` would keep it, but traced, and true only in what is judged."""
+    mapping, sums = plan.settings.noncentring, Tally(*jnp.moveaxis(chains.tallies, 2, 0))
+    counts = sums.divergent, sums.outside, sums.gradients
+    draws = Draws(*chains.records[:2], sums.acceptance, *(n.astype(jnp.int32) for n in counts))
+    if mapping:  # chain by chain, since a map's temporaries are many times its points
+        x, levels = jax.lax.map(lambda chain: positions_of(mapping, *chain), draws[:2])
+        draws = draws._replace(position=x, logdensity=levels)
+    return Record(
+        template=run.template,
+        metropolis=run.metropolis,
+        model_digest="",
+        seed=np.zeros(2, np.uint32),
+        settings=plan.settings,
+        steps_per_draw=plan.steps_per_draw,
+        warmup_steps=plan.window.first_step,
+        is_settled=plan.is_settled,
+        superchains=starts.superchains(run.chains) if run.start == "scatter" else run.chains,
+        warmup_gradients=0,
+        sampling_gradients=0,
+        state=restored(mapping, chains.state),
+        draws=draws,
+    )
+
+
+def _total(counts: Array | np.ndarray) -> Array:
+    """It stops at the largest int32, where a plain sum would wrap round."""
+    exact = counts.sum(dtype=jnp.int32)
+    return jnp.where((exact < 0) | (counts.sum(dtype=float) > MAX_COUNT), MAX_COUNT, exact)

@@ -1,6 +1,7 @@
 """The diagnostics against ArviZ and closed forms, and the warnings that they lead to."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from scipy import signal
 
 import gaul_jax as gj
-from gaul_jax.results import diagnostics
+from gaul_jax.results import diagnostics, faults
 from tests.sampling.common import normal, sample_normal
 
 
@@ -44,11 +45,82 @@ def test_nested_r_hat_measures_the_spread_between_superchains():
     assert diagnostics.nested_r_hat(draws[None], 16)[0] == pytest.approx(expected, abs=0.01)
 
 
-def judged(change):
+@pytest.mark.parametrize(
+    "shape", [(8, 101, 83), pytest.param((64, 1, 6), marks=pytest.mark.slow)], ids=str
+)
+def test_jax_finds_what_numpy_does(shape):
+    """83 series make two batches, of which one is padded."""
+    draws = autoregression(0.7, shape).astype(np.float32)
+    draws[:, :, 0] = draws[:, :, 0].round()  # ties, among them 0 with −0
+    draws[:, :, 1] = 1e30 * draws[:, :, 1] ** 3
+    draws[:, :, 2] = 1
+    draws[0, 0, 3:5] = np.nan, -np.inf
+    found = jax.jit(lambda draws: diagnostics.diagnose(draws, 4))(draws)
+    np.testing.assert_allclose(found, diagnostics.diagnose(draws, 4), rtol=1e-3)
+
+
+def test_judging_in_jax_takes_the_memory_of_a_few_copies_of_the_draws():
+    def diagnose(draws):
+        return diagnostics.diagnose_with_logdensity(draws, draws[:, :, 0], 4)
+
+    draws = jax.ShapeDtypeStruct((3, 4, 1000, 2000), np.float32)
+    needed = jax.jit(jax.vmap(diagnose)).lower(draws).compile().memory_analysis()
+    assert needed.temp_size_in_bytes < 3 * needed.argument_size_in_bytes
+
+
+@functools.cache
+def traced_judge(metropolis):
+    def judge(draws, state, settings, stride):
+        traced = {"draws": draws, "state": state, "settings": settings, "steps_per_draw": stride}
+        record = dataclasses.replace(sample_record, metropolis=metropolis, **traced)
+        return faults.find(record, diagnostics.diagnose_with_logdensity(*draws[:2], 4))
+
+    sample_record = sample_normal()._record
+    return jax.jit(judge)
+
+
+def judged(change, metropolis=True):
+    """The warnings. On the way, JAX must find a fault for each, and no other."""
     record = sample_normal()._record
-    draws = jax.tree.map(np.copy, record.draws)
+    draws, state = jax.tree.map(np.copy, (record.draws, record.state))
     change(draws)
-    return " ".join(gj.Result(dataclasses.replace(record, draws=draws)).warnings)
+    state.position[:], state.logdensity[:] = draws.position[:, -1], draws.logdensity[:, -1]
+    settings = record.settings._replace(retries=np.int32(1), noncentring=None, emphasis=None)
+    changes = {"draws": draws, "state": state, "settings": settings, "metropolis": metropolis}
+    warnings = gj.Result(dataclasses.replace(record, **changes)).warnings
+    seen = traced_judge(metropolis)(draws, state, settings, record.steps_per_draw)
+    assert sum(map(bool, seen)) == len(warnings), warnings
+    assert faults.are_passed(seen) == (not warnings)
+    return " ".join(warnings)
+
+
+def unadjusted(*case):
+    return pytest.param(*case, False, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("field", "change", "words", "metropolis"),
+    [
+        ("position", lambda x: x, "", True),
+        ("position", lambda x: x[:, ::20].repeat(20, axis=1), "effective sample size", True),
+        ("position", lambda x: 1e10 * x.cumsum(axis=1), "drifts without bound", True),
+        ("position", lambda x: x + 1e6, "Rounding in float32", True),
+        ("position", lambda x: np.where(x == x.max(), 1e35, x), "the largest float", True),
+        ("logdensity", np.zeros_like, "on which the log-density varies", True),
+        ("boundary_hits", np.ones_like, "", True),
+        unadjusted("divergences", lambda n: np.eye(*n.shape), ""),
+        unadjusted("divergences", np.ones_like, "were divergent"),
+        unadjusted("boundary_hits", lambda n: np.eye(*n.shape), "left the support"),
+        unadjusted("gradients", lambda n: 2 * n, "as in a funnel"),
+        unadjusted("logdensity", lambda level: 5 * level, "as in a funnel"),
+    ],
+)
+def test_traced_draws_are_faulty_just_where_there_is_a_warning(field, change, words, metropolis):
+    def changed(draws):
+        getattr(draws, field)[:] = change(getattr(draws, field))
+
+    text = judged(changed, metropolis)
+    assert words in text if words else not text
 
 
 def test_a_chain_that_is_off_by_half_an_sd_is_noticed():

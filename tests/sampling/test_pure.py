@@ -7,6 +7,8 @@ import pytest
 from scipy import special
 
 import gaul_jax as gj
+from gaul_jax.ensemble import devices
+from gaul_jax.results import diagnostics
 from tests.processes import run_script
 from tests.sampling.common import assert_mean, assert_moments, normal
 
@@ -46,6 +48,14 @@ def test_a_funnel_is_right_and_cheap(runs):
     assert info.warmup_gradients + 4000 <= info.gradients < 40_000
 
 
+def test_ess_and_r_hat_are_those_that_sample_would_report(runs):
+    for member in FUNNEL, MILD, IMPROPER:
+        draws, info = jax.tree.map(lambda leaf, at=member: leaf[at], runs[0])
+        found = diagnostics.diagnose(np.dstack(list(draws.values())), 4)
+        assert info.ess == pytest.approx(np.minimum(found.ess_bulk, found.ess_tail).min(), rel=0.01)
+        assert info.rhat == pytest.approx(found.r_hat.max(), rel=1e-4)
+
+
 def test_each_data_set_gets_its_own_answer_and_verdict(runs):
     draws, info = runs[0]
     assert_moments(draws["v"][MILD], 2, 1)
@@ -80,10 +90,33 @@ def test_a_bad_option_is_named(option):
 
 
 @pytest.mark.slow
+def test_with_no_map_it_is_exported_and_runs_all_fits_in_step_as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(devices, "platform", lambda mesh=None: "gpu")
+
+    @jax.vmap
+    def fits(key, *args):
+        return gj.sample_pure(key, normal, np.zeros(2), args=args, noncentring=None)
+
+    means = np.array([[1, -2], [np.nan, 0], [0, 0], [30, 0]], np.float32)
+    sds = np.array([[1, 3], [1, 1], [1, np.inf], [0.01, 10]], np.float32)
+    inputs = jax.random.split(jax.random.key(0), 4), means, sds
+    program = jax.export.deserialize(jax.export.export(jax.jit(fits))(*inputs).serialize())
+    assert "callback" not in program.mlir_module()
+    assert "tensor<4x2x2xf32>" in program.mlir_module()  # the metrics of all the fits at once
+    draws, info = jax.device_get(program.call(*inputs))
+    assert info.is_healthy.tolist() == [True, False, False, True]
+    for fit in 0, 3:
+        assert_moments(draws[fit], means[fit], sds[fit] ** 2)
+
+
+SHARD_MAP = "jax.shard_map(fits, mesh=mesh, in_specs=spec, out_specs=spec)"
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "spread", ["fits", "jax.shard_map(fits, mesh=mesh, in_specs=spec, out_specs=spec)"]
+    ("spread", "noncentring"), [("fits", "learn"), (SHARD_MAP, "learn"), (SHARD_MAP, None)]
 )
-def test_each_device_fits_its_own_data_sets_and_flags_a_stray_index(spread):
+def test_each_device_fits_its_own_data_sets_and_flags_a_stray_index(spread, noncentring):
     script = f"""
         import jax, numpy as np, gaul_jax as gj
 
@@ -92,14 +125,19 @@ def test_each_device_fits_its_own_data_sets_and_flags_a_stray_index(spread):
 
         @jax.vmap
         def fits(*args):
-            return gj.sample_pure(jax.random.key(0), logdensity, np.zeros(2), args=args)
+            options = dict(args=args, noncentring={noncentring!r})
+            return gj.sample_pure(jax.random.key(0), logdensity, np.zeros(2), **options)
 
         mesh, spec = jax.make_mesh((2,), ("sets",)), jax.P("sets")
         data = np.arange(4.0), np.array([[0, 1], [0, 1], [0, 2], [1, 0]])
-        draws, info = jax.jit({spread})(*jax.device_put(data, jax.NamedSharding(mesh, spec)))
-        result = draws, info.is_healthy, [len(part.data) for part in draws.addressable_shards]
+        data = jax.device_put(data, jax.NamedSharding(mesh, spec))
+        program = jax.jit({spread}).lower(*data)
+        draws, info = program.compile()(*data)
+        shares = [len(part.data) for part in draws.addressable_shards]
+        result = draws, info.is_healthy, shares, "callback" in program.as_text()
     """
-    ((draws, is_healthy, shares),) = run_script(script, devices=2)
+    ((draws, is_healthy, shares, calls_back),) = run_script(script, devices=2)
+    assert calls_back == (noncentring is not None)
     assert (is_healthy.tolist(), shares) == ([True, True, False, True], [2, 2])
     for mean in 0, 1, 3:
         assert_moments(draws[mean], mean, 1)
