@@ -25,6 +25,7 @@ Series: TypeAlias = Float[Any, "series chain draw"]
 MIN_DRAWS = 4  # a chain; with fewer, its halves have no variance
 _TAILS = 0.05, 0.95
 _NUMBERS_PER_BATCH = 2**16  # stays in cache, and gives each core some
+_COPIES = 16  # that XLA makes of a batch; under `vmap`, every member holds them at once
 
 
 class Diagnostics(NamedTuple):
@@ -60,9 +61,9 @@ def _in_a_loop(
 ) -> list[Array]:
     """As `in_batches`. The last batch is padded, so that `function` compiles once."""
     chains, count, total = draws.shape
-    batches = -(-total // _batch_size(draws))
-    series = jnp.pad(jnp.moveaxis(draws, 2, 0), ((0, -total % batches), (0, 0), (0, 0)))
-    found = lax.map(function, series.reshape(batches, -1, chains, count))
+    size = min(_batch_size(draws), -(-total // _COPIES))
+    series = jnp.pad(jnp.moveaxis(draws, 2, 0), ((0, -total % size), (0, 0), (0, 0)))
+    found = lax.map(function, series.reshape(-1, size, chains, count))
     return [each.ravel()[:total] for each in found]
 
 

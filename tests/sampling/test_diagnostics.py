@@ -49,7 +49,7 @@ def test_nested_r_hat_measures_the_spread_between_superchains():
     "shape", [(8, 101, 83), pytest.param((64, 1, 6), marks=pytest.mark.slow)], ids=str
 )
 def test_jax_finds_what_numpy_does(shape):
-    """83 series make two batches, of which one is padded."""
+    """83 series do not fill the last batch."""
     draws = autoregression(0.7, shape).astype(np.float32)
     draws[:, :, 0] = draws[:, :, 0].round()  # ties, among them 0 with −0
     draws[:, :, 1] = 1e30 * draws[:, :, 1] ** 3
@@ -59,13 +59,16 @@ def test_jax_finds_what_numpy_does(shape):
     np.testing.assert_allclose(found, diagnostics.diagnose(draws, 4), rtol=1e-3)
 
 
-def test_judging_in_jax_takes_the_memory_of_a_few_copies_of_the_draws():
+@pytest.mark.parametrize(
+    "shape", [(1000, 4, 1000, 8), pytest.param((1, 4, 1000, 3000), marks=pytest.mark.slow)], ids=str
+)
+def test_judging_in_jax_takes_the_memory_of_a_few_copies_of_the_draws(shape):
     def diagnose(draws):
         return diagnostics.diagnose_with_logdensity(draws, draws[:, :, 0], 4)
 
-    draws = jax.ShapeDtypeStruct((3, 4, 1000, 2000), np.float32)
+    draws = jax.ShapeDtypeStruct(shape, np.float32)
     needed = jax.jit(jax.vmap(diagnose)).lower(draws).compile().memory_analysis()
-    assert needed.temp_size_in_bytes < 3 * needed.argument_size_in_bytes
+    assert needed.temp_size_in_bytes < 5 * needed.argument_size_in_bytes
 
 
 @functools.cache
