@@ -116,6 +116,17 @@ def scatter(evaluate: Callable[[Array], Points], given: Points, seed: Seed) -> t
     return arrays.while_loop(lambda c: ~c[1].all() & (c[2] < MAX_TRIES), attempt, first)[::2]
 
 
+def off_walls(evaluate: Callable[[Array], Points], rows: Array) -> Array:
+    """Random starts, each brought as near to the origin as it takes to leave any wall."""
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        found = evaluate(xp.concatenate([0 * rows[:1], carry[0]]))
+        is_far = _is_on_a_wall(found, found.logdensity[0])[1:]
+        return xp.where(is_far[:, None], _NEARER * carry[0], carry[0]), is_far.any()
+
+    return arrays.while_loop(lambda carry: carry[1], attempt, (rows, xp.array(True)))[0]
+
+
 def find(
     evaluate: Callable[[Any], Points], centres: Any, seed: Any, start: str, metropolis: bool
 ) -> tuple[Any, Any]:

@@ -44,29 +44,35 @@ def _pooled(seen: Review) -> Any:
     return seen.step * xp.clip(room**0.25, _MAX_SHORTENING, 1)
 
 
-def _guessed(seen: Review) -> Any:
+def _guessed(seen: Review, residual: Any) -> Any:
     """For a new metric, to which the steered step does not apply. One too long is cut quickly."""
-    if not seen.ensemble.metropolis:
-        return _SAFE_UNADJUSTED_STEP
-    return (
-        xp.fmin(_SAFE_STEP * seen.residual ** (-1 / 6), _LONGEST)
-        / xp.maximum(seen.curvature, 1) ** 0.5
-    )
+    return _SAFE_STEP * residual ** (-1 / 6) if seen.ensemble.metropolis else _SAFE_UNADJUSTED_STEP
+
+
+def _bounded(epsilon: Any, plan: Plan, seen: Review) -> Any:
+    longest = _LONGEST / xp.sqrt(plan.settings.curvature * seen.ensemble.metropolis)
+    return xp.maximum(xp.fmin(epsilon, xp.minimum(longest, _MAX_STEP)), _MIN_STEP)
 
 
 def search(plan: Plan, seen: Review) -> Plan:
-    """Chains that could not move say nothing of the metric, so it takes over their shorter step."""
-    epsilon, metric = _guessed(seen), plan.settings.inverse_mass_matrix
+    """Chains that could not move say nothing of the metric, so it takes over their shorter step.
+
+    Far from the bulk, the curvature that they saw says nothing of where they go next.
+    """
+    epsilon, metric = _guessed(seen, seen.dim), plan.settings.inverse_mass_matrix
     sigma = metric.sigma * xp.where(seen.has_moved, 1, _pooled(seen) / epsilon)
     step = _split(epsilon, _SEARCH_ANGLE)
-    plan = plan.with_settings(inverse_mass_matrix=metric._replace(sigma=sigma), **step)
+    plan = plan.with_settings(
+        inverse_mass_matrix=metric._replace(sigma=sigma), curvature=0.0, **step
+    )
     return plan._replace(steering=SEARCHING)
 
 
 def guess(plan: Plan, seen: Review) -> Plan:
     adjusted = _ADJUSTED._replace(target=xp.where(seen.is_rough, _ROUGH_TARGET, _ADJUSTED.target))
     steering = adjusted if seen.ensemble.metropolis else _UNADJUSTED
-    return plan.with_settings(**_split(_guessed(seen), _ANGLE))._replace(steering=steering)
+    epsilon = _bounded(_guessed(seen, seen.residual), plan, seen)
+    return plan.with_settings(**_split(epsilon, _ANGLE))._replace(steering=steering)
 
 
 def heat(plan: Plan, _: Review) -> Plan:
@@ -74,7 +80,4 @@ def heat(plan: Plan, _: Review) -> Plan:
 
 
 def pool(plan: Plan, seen: Review) -> Plan:
-    longest = xp.minimum(
-        _MAX_STEP, _LONGEST / xp.sqrt(plan.settings.curvature * seen.ensemble.metropolis)
-    )
-    return plan.with_settings(**_split(xp.clip(_pooled(seen), _MIN_STEP, longest), _ANGLE))
+    return plan.with_settings(**_split(_bounded(_pooled(seen), plan, seen), _ANGLE))

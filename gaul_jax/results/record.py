@@ -1,4 +1,4 @@
-"""Everything that is known of a run, as NumPy arrays: enough to judge it and to go on with it."""
+"""Everything that is known of a run: enough to judge it and to go on with it."""
 
 import dataclasses
 from typing import Any, NamedTuple

@@ -19,7 +19,7 @@ from gaul_jax.tempering.scouting import WEIGHTY
 _SHARE_ERROR = 0.011, 0.016  # a share is then within 0.05 by three standard errors
 _EVIDENCE_ERROR = 0.04, 0.08  # and the log evidence within 0.2
 _ROUND_TRIPS = 24, 12  # over all the ladders
-_EFFECTIVE = 0.25  # of the draws, as an aim; `sampling.verdict` has the limit
+_EFFECTIVE = 0.25  # of the draws, as an aim; `results.faults` has the limit
 _GAP, _GAP_ERRORS = 0.1, 4.0  # between the two estimates of the evidence, that chance explains
 # After n arrivals, a share of 3/n may be unseen, at 95% ("the rule of three"). That is two errors.
 _UNSEEN = 1.5

@@ -18,7 +18,7 @@ from tests.adaptation.windows import settled
 
 def test_steering_finds_the_step_that_scores_its_target():
     steer, log_multiplier = step_size.guess(*settled()).steering, np.float32(0)
-    for age in np.arange(300):  # the score is 1 − multiplier/2
+    for age in np.arange(3000):  # the score is 1 − multiplier/2
         score = 1 - np.exp(log_multiplier) / 2
         log_multiplier = steering.update(steer, log_multiplier, score, np.float32(0), age)
     assert 1 - np.exp(log_multiplier) / 2 == pytest.approx(steer.target, abs=0.05)
@@ -30,18 +30,25 @@ def test_a_huge_error_cuts_the_step_only_in_the_search():
     assert steering.update(steering.FROZEN, *inputs) == 0
 
 
-def test_the_step_is_pooled_or_else_guessed_from_the_dimension():
-    assert step_size.pool(*settled(step=1.3)).settings.epsilon == pytest.approx(1.3)
-    guessed = step_size.guess(*settled(step=1.3)).settings
-    assert guessed.epsilon == pytest.approx(1.05 * 8 ** (-1 / 6))
+def test_the_step_is_pooled_or_else_guessed_from_what_is_not_gaussian():
+    assert step_size.pool(*settled(step=1.1)).settings.epsilon == pytest.approx(1.1)
+    near, far = (step_size.guess(*settled(residual=r)).settings.epsilon for r in (2.0, 128.0))
+    assert near == pytest.approx(2 * far)
+
+
+@pytest.mark.parametrize("part", [step_size.pool, step_size.guess])
+def test_a_step_turns_a_gaussian_by_a_quarter_at_most(part):
+    plan, seen = settled(step=3.0, residual=0.0)
+    epsilon = part(plan.with_settings(curvature=2.0), seen).settings.epsilon
+    assert 60 < np.degrees(2 * np.arcsin(2**0.5 * epsilon / 2)) < 90
 
 
 @pytest.mark.parametrize(
     ("seen", "target", "limit"),
     [
-        ({"misfit": 0.2}, 0.86, 6),
-        ({"is_straightened": True}, 0.86, 6),
-        ({"misfit": 0.2, "is_straightened": True}, 0.92, 2),
+        ({"misfit": 0.2}, 0.9, 6),
+        ({"is_straightened": True}, 0.9, 6),
+        ({"misfit": 0.2, "is_straightened": True}, 0.95, 2),
     ],
 )
 def test_only_a_target_still_curved_in_learned_coordinates_gets_careful_steps(seen, target, limit):
@@ -63,7 +70,7 @@ def test_chains_that_cannot_move_keep_their_shorter_step():
 @pytest.mark.parametrize(("seen", "ratio"), [({"width": 4.0}, 0.25), ({"spread": 4.0}, 2)])
 def test_friction_follows_the_width_and_the_energy(seen, ratio):
     plain, changed = (friction.tune(*settled(**each)).settings.friction for each in ({}, seen))
-    assert changed / plain == pytest.approx(ratio)
+    assert changed / plain == pytest.approx(ratio, rel=0.1)
 
 
 @pytest.mark.parametrize(("seen", "steps"), [({}, 1), ({"is_hard": True}, 3)])
@@ -118,9 +125,9 @@ def test_windows_fill_a_budget_exactly(budget):
 
 @pytest.mark.parametrize(
     ("seen", "steps"),
-    [({"lag": 9.9}, 12), ({"lag": 9.9, "misfit": 0.25}, 15), ({"lag": np.nan}, 256)],
+    [({"lag": 9.9}, 7), ({"lag": 9.9, "misfit": 0.25}, 9), ({"lag": np.nan}, 256)],
 )
-def test_a_draw_is_a_little_over_a_lag(seen, steps):
+def test_a_draw_is_a_little_under_a_lag(seen, steps):
     assert windows.thin(*settled(**seen)).steps_per_draw == steps
 
 

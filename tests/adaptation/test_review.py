@@ -27,6 +27,7 @@ def test_a_gaussian_is_whitened_and_seen_as_one():
     np.testing.assert_allclose(ratios(seen.metric, factor), 1, atol=0.07)
     assert seen.change > 2
     assert not seen.is_curved
+    assert (seen.curvature, seen.residual) == pytest.approx((1, 0), abs=0.05)
     assert seen.is_at_rest.all()
     np.testing.assert_allclose([seen.spread, seen.width], 1, atol=0.15)
     assert review(*gaussian(np.eye(5))).change < 0.1

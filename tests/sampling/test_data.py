@@ -11,6 +11,7 @@ from jax.scipy.stats import norm
 
 import gaul_jax as gj
 from gaul_jax.engine import model
+from gaul_jax.engine.gradients import Evaluator
 from gaul_jax.engine.template import Template
 
 MASKED = np.ma.masked_equal([3.0, 3.2, -999.0], -999)
@@ -21,7 +22,7 @@ def fits(x, y):
 
 
 def value_at_one(logdensity, *args):
-    return model.trace(logdensity, Template.of(0.0), args).at(np.ones(1))[0]
+    return Evaluator(model.trace(logdensity, Template.of(0.0), args))(np.ones((1, 1))).logdensity[0]
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import gaul_jax as gj
+from gaul_jax.core import cache
 from tests.processes import run_script
 from tests.sampling.common import NORMAL_ARGS, assert_moments, normal, quiet, sample_normal
 
@@ -22,7 +23,9 @@ def saved(tmp_path):
     return path
 
 
-def test_a_run_resumed_in_a_new_process_gives_the_same_draws(saved):
+def test_a_run_resumed_in_a_new_process_gives_the_same_draws(tmp_path):
+    cache.clear()  # of programs that another test had XLA optimise, which the new process does not
+    sample_normal(num_draws=400).save(saved := tmp_path / "run.npz")
     script = f"""
         import gaul_jax as gj
         from tests.sampling.common import NORMAL_ARGS, normal

@@ -26,7 +26,7 @@ def value_at_ones(logdensity, *args):
     """Through a jaxpr that is looked up by its density, as the sampler's programs are."""
     traced = model.trace(logdensity, VECTOR, args)
     density = SEEN.setdefault(traced.density, traced.density)
-    return jax.jit(lambda data: density.bind(data)(jnp.ones(3)))(traced.data)
+    return jax.jit(lambda data: model.bind(density, data)(jnp.ones(3)))(traced.data)
 
 
 def test_a_global_of_an_installed_module(tmp_path, monkeypatch):

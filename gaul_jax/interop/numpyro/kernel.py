@@ -1,16 +1,19 @@
 """GAUL as a NumPyro kernel: `MCMC(GAUL(model), ...)`."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.infer import HMC, init_to_uniform
 from numpyro.infer.util import ParamInfo
 from numpyro.util import is_prng_key
 
+from gaul_jax.adaptation import start
 from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Tally
 from gaul_jax.adaptation.plan import AUTOMATIC, DONE, Plan
 from gaul_jax.coordinates import learner
@@ -117,6 +120,8 @@ class GAUL(HMC):
         blank = State._make([None] * len(State._fields))
         count = jnp.full(() if is_prng_key(key) else len(key), num_warmup, jnp.int32)
         state = blank._replace(z=positions.as_floats(z), rng_key=key, num_warmup=count)
+        if init_params is None and self._init_strategy is init_to_uniform:
+            state = self._apply(_off_walls, state, model_args, model_kwargs)
         # Coordinates that suit one conditional may not suit the next.
         wanted, dim = (
             None if self._is_block else self._noncentring,
@@ -185,6 +190,13 @@ def _first_plan(
     return learner.begin(chains, budget, ensemble.metropolis, True, mapping)
 
 
+def _off_walls(logdensity_fn: LogDensityFn, _: Ensemble, __: bool, state: State) -> State:
+    """NumPyro takes any random start that is finite, and a search from −10²⁰ may never arrive."""
+    evaluate = functools.partial(gradients.evaluate, logdensity_fn)
+    rows = start.off_walls(evaluate, jax.vmap(positions.flatten)(state.z))
+    return state._replace(z=positions.unflatten(rows, jax.tree.map(lambda x: x[0], state.z)))
+
+
 def _begin(
     logdensity_fn: LogDensityFn,
     ensemble: Ensemble,
@@ -243,9 +255,14 @@ def _tuned(
         state = _moved_to(state, now)
 
     def tune(carry: tuple[State, Array]) -> tuple[State, Array]:
-        chains = state.chains.state._replace(**now._asdict())
-        first = _first_plan(state, chains, ensemble, state.plan.settings.noncentring)
-        chains, plan, spent = loop.tune(logdensity_fn, ensemble, seed, *first)
+        # A lone chain that strays into a neck can spend its whole warm-up there, so copies help.
+        count, dim = now.position.shape
+        copies = np.arange(max(count, start.CHAINS)) % count
+        chains = jax.tree.map(lambda x: x[copies], _moved_to(state, now).chains.state)
+        team = Ensemble.plan(ensemble.metropolis, len(copies), dim)
+        first = _first_plan(state, chains, team, state.plan.settings.noncentring)
+        chains, plan, spent = loop.tune(logdensity_fn, team, seed, *first)
+        chains = jax.tree.map(lambda x: x[:count], chains)
         if is_block and ensemble.metropolis:
             plan = plan.with_settings(retries=jnp.maximum(plan.settings.retries, _GIBBS_RETRIES))
         return _planned(carry[0], chains, plan), spent // len(state.i)
