@@ -54,7 +54,7 @@ RULES: dict[str, Any] = {
     "adaptation.weighing._NEGLIGIBLE": NEVER,
     "adaptation.restart._MAX_HEAT": NEVER,
     "adaptation.windows._MORE_POINTS": 0,
-    "adaptation.windows._HIDDEN_BY_A_MAP": 1.0,
+    "adaptation.windows._HIDING_THINNING": (0.7, 0.7),
     "coordinates.learner._MAX_FITS": 0,
     "coordinates.learner._LOST": NEVER,
     "coordinates.parents._LONG_TAIL": NEVER,

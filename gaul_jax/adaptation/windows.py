@@ -9,7 +9,7 @@ from gaul_jax.adaptation.chains import Window
 from gaul_jax.adaptation.metric import MAX_DENSE_DIM
 from gaul_jax.adaptation.plan import AUTOMATIC, Plan
 from gaul_jax.adaptation.review import Review
-from gaul_jax.core.arrays import xp
+from gaul_jax.core.arrays import select, xp
 from gaul_jax.core.checks import check_count
 
 MAX_STEPS = 12_000  # without a budget; about what NUTS's warm-up spends on a hard posterior
@@ -26,9 +26,9 @@ _POINTS, _MORE_POINTS = 30, 220  # independent, in the last window: on a Gaussia
 _UNADJUSTED_POINTS = 1 / 3  # of `_MORE_POINTS`: without Metropolis there are no levels to tune
 _WORST_MISFIT = 0.25
 _MIN_LAGS = 8  # in each chain, or the lag itself is unknown
-# Steps per draw over the lag, for an ESS of a third of the draws. Rare visits to a tail do not show
-# in a lag, so a unit of misfit adds a share; more under a map, which fits best in the bulk.
-_THINNING, _HIDDEN, _HIDDEN_BY_A_MAP = 0.7, 1.0, 3.0
+# Steps per draw over the lag, for an ESS of a third of the draws; and what a unit of misfit adds,
+# as rare tails do not show in a lag. Learned coordinates fit best in the bulk, and hide more.
+_THINNING, _HIDING_THINNING = (0.7, 0.7), (1.1, 2.5)
 MAX_THINNING = 256  # so that a hopeless run ends, and warns
 _UNTUNED_THINNING = 8
 # A window's records: a few for each dimension of a dense metric, in memory linear in dimension.
@@ -116,8 +116,8 @@ def grow(plan: Plan, seen: Review) -> Plan:
 
 def thin(plan: Plan, seen: Review) -> Plan:
     """Make the draws far enough apart to be worth keeping."""
-    hidden = xp.where(seen.is_straightened, _HIDDEN_BY_A_MAP, _HIDDEN) * seen.misfit
-    steps = _THINNING * seen.lag * (1 + hidden)
+    least, more = select(seen.is_straightened, _HIDING_THINNING, _THINNING)
+    steps = seen.lag * (least + more * seen.misfit)
     proposals = xp.ceil(xp.fmin(steps, MAX_THINNING) / plan.settings.num_integration_steps)
     plan = plan._replace(window=Window(plan.window.end, 0, 1))
     return plan._replace(steps_per_draw=xp.maximum(proposals, 1).astype(xp.int32))

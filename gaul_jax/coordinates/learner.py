@@ -194,7 +194,7 @@ def _choose(
     bar = memory.reached if memory.reached < _LOST else 0.0  # stray points set no bar
     bar -= is_heated * score.GAIN  # the points that are held out can miss a tail that others show
     has_room = current.slowness > bar + least if has_map else _is_slow(then, mixing)
-    is_fitting = has_room and memory.fits < _MAX_FITS
+    is_fitting = has_room and mixing.is_curved and memory.fits < _MAX_FITS
     if not (is_fitting or loss > _WORSE):
         return memory, current
     points, fits = restored(current.mapping, current.points), []
