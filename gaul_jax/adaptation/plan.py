@@ -24,6 +24,7 @@ class Plan(NamedTuple):
     is_settled: Any
     may_restart: Any = True
     has_been_heated: Any = False
+    rested: Any = 0  # windows in a row in which no chain climbed
     is_weighing: Any = False  # whether the chains are all in one chain's mode, to weigh it
 
     def with_settings(self, **changes: Any) -> "Plan":

@@ -1,6 +1,5 @@
 """What one window's records say about the target and the chains. It measures; the parts decide."""
 
-import math
 from typing import Any, NamedTuple
 
 from blackjax.mcmc.metrics import LowRankInverseMassMatrix
@@ -17,7 +16,9 @@ _CURVED = 0.05  # a misfit that a Gaussian does not reach, even under a rough me
 _AT_EDGE, _AT_EDGE_IN_SEARCH = 0.02, 0.15  # of steps; the search's bold ones fail more often
 _RISE = 2.0  # in log-density, times 1 + √dim: about three sds of chance
 _HARD_LAG = 10  # beyond it, longer steps with more retries are the better bargain
-_STEADY = 0.7  # a change of the metric that ends a search
+# A change of the metric that ends a search; and more for each window in a row without a climb,
+# since on heavy tails it never steadies.
+_STEADY, _PATIENCE = 0.7, 0.1
 _LEAST_FIT = 0.01  # a correlation of x and −∇; a flat direction between hard edges has none
 _MAX_CURVATURE = 3.0  # as much as the metric is ever widened; with more, it is still wrong
 _MAX_LOG_RATIO = 40.0  # of two variances, of which one may have underflowed
@@ -46,7 +47,6 @@ class Review(NamedTuple):
     width: Array  # the largest sd under the new metric
     spread: Array  # of the energy
     centre: Float[Array, " dim"]
-    sd: Float[Array, " dim"]  # by the mean distance, which one far visit hardly moves
     lag: Array  # the integration steps that it takes to forget
     is_hard: Array  # slow, and helped by retries
     has_moved: Array
@@ -63,9 +63,8 @@ class Review(NamedTuple):
     def have_rested(self) -> Array:
         return xp.all(self.is_at_rest) & self.has_moved
 
-    @property
-    def has_arrived(self) -> Array:
-        return self.have_rested & (self.change < _STEADY)
+    def has_arrived(self, plan: Plan) -> Array:
+        return self.have_rested & (self.change < _STEADY + _PATIENCE * plan.rested)
 
     @property
     def is_curved(self) -> Array:
@@ -101,7 +100,8 @@ def _size(rows: Array) -> Float[Array, " dim"]:
 
 
 def _log_volume(x: Array, g: Array, chains: int) -> Array:
-    x_var, g_var = (xp.sum(a.reshape(chains, -1, a.shape[1]) ** 2, axis=1) for a in (x, g))
+    by_chain = (a.reshape(chains, -1, a.shape[1]) for a in (x, g))
+    x_var, g_var = (xp.einsum("crd,crd->cd", a, a) for a in by_chain)
     log_ratio = xp.clip(xp.log(x_var) - xp.log(g_var), -_MAX_LOG_RATIO, _MAX_LOG_RATIO)
     return xp.sum(xp.where((x_var > 0) & (g_var > 0), log_ratio, 0), axis=1) / 4
 
@@ -115,55 +115,63 @@ def _room(chains: Chains, plan: Plan) -> Array:
     return xp.where(is_at_edge, fisher.AT_EDGE, room).astype(chains.positions.dtype)
 
 
+def _by_gradients(chains: Chains, plan: Plan, used: Array) -> dict[str, Any]:
+    """The fields of a `Review` that come from fitting a Gaussian to positions and gradients."""
+    old, (count, _, dim) = plan.settings.inverse_mass_matrix, chains.positions.shape
+    x, g = _centred(chains.positions, used), _centred(chains.gradients, used)
+    has_moved, (x, g) = xp.any(x != 0), fisher.whiten(old, x, g)
+    new = fisher.estimate(old, x, g, xp.tile(used, count), _room(chains, plan))
+    x_before, g_before, along_before = _size(x), _size(g), _size(x @ new.U)
+
+    # Centred again, which takes less memory than keeping both.
+    x, g = _centred(chains.positions, used), _centred(chains.gradients, used)
+    x, g = fisher.whiten(new, x, g)
+    x_size, g_size, shared = _size(x), _size(g), -xp.einsum("rd,rd->d", x, g)
+    ratios = [x_size / x_before, g_size / g_before]
+    if dim > fisher.MAX_DENSE_DIM:  # where one direction hardly shows in any coordinate
+        ratios.append(xp.minimum(_size(x @ new.U) / along_before, 1))
+    fit = shared / xp.sqrt(x_size) / xp.sqrt(g_size)
+    x_total, g_total = xp.sqrt(xp.sum(x_size)), xp.sqrt(xp.sum(g_size))
+    return {
+        "metric": new,
+        "change": xp.max(xp.abs(xp.log(xp.concatenate(ratios)))) / 2,
+        "misfit": 1 - xp.min(fit),
+        "curvature": xp.fmin(g_total / x_total, _MAX_CURVATURE) * has_moved,
+        "residual": 2 * dim * xp.maximum(1 - xp.sum(shared) / x_total / g_total, 0),
+        "width": mixing.widest_sd(x, g, (count * plan.window.records).astype(x.dtype)),
+        "has_moved": has_moved,
+        "log_volume": _log_volume(x, g, count),
+        # The entropy lies between those of normals with the variances Var x and 1/Var ∇.
+        "volume_error": -xp.sum(xp.log(xp.maximum(fit, _LEAST_FIT))) / 2,
+    }
+
+
 def review(chains: Chains, plan: Plan, ensemble: Ensemble) -> Review:
     settings, window = plan.settings, plan.window
-    old = settings.inverse_mass_matrix
     (count, records, dim), dtype = chains.positions.shape, chains.positions.dtype
     used, early = (xp.arange(records) < n for n in (window.records, window.records // 2))
     rates = Tally(*(n / (count * window.length.astype(dtype)) for n in chains.totals(window)))
-
-    x, g = _centred(chains.positions, used), _centred(chains.gradients, used)
-    has_moved, (x_old, g_old) = xp.any(x != 0), fisher.whiten(old, x, g)
-    new = fisher.estimate(old, x_old, g_old, xp.tile(used, count), _room(chains, plan))
-    x, g = fisher.whiten(new, x, g)
-    x_size, g_size, x_before, g_before = map(_size, (x, g, x_old, g_old))
-    ratios = [x_size / x_before, g_size / g_before]
-    if dim > fisher.MAX_DENSE_DIM:  # where one direction hardly shows in any coordinate
-        ratios.append(xp.minimum(_size(x @ new.U) / _size(x_old @ new.U), 1))
+    fitted = _by_gradients(chains, plan, used)
 
     heights = (chains.logdensities - xp.max(chains.state.logdensity)).astype(dtype)
     level = _mean(heights, used & ~early)
     centre = xp.mean(_mean(chains.positions, used), axis=0)
-    offsets = (chains.positions - centre) / new.sigma
-    distances = xp.abs(offsets)
-    series = xp.concatenate([offsets, distances, heights[:, :, None]], axis=2)
+    offsets = ((chains.positions - centre) / fitted["metric"].sigma).astype(xp.float32)
+    series = xp.concatenate([offsets, xp.abs(offsets), heights[..., None].astype(xp.float32)], 2)
     repeats, points = settings.num_integration_steps.astype(dtype), count * window.records
     lag = mixing.decorrelation_lag(series, used) * window.stride.astype(dtype) * repeats
-    is_straightened = settings.noncentring is not None and settings.noncentring.depth > 0
-    fit = -xp.sum(x * g, axis=0) / xp.sqrt(x_size) / xp.sqrt(g_size)
-    curvature = xp.nan_to_num(xp.sqrt(xp.sum(g_size) / xp.sum(x_size)))
     return Review(
         ensemble=ensemble,
         dim=dim,
-        is_straightened=is_straightened,
+        is_straightened=settings.noncentring is not None and settings.noncentring.depth > 0,
         steps=window.length.astype(dtype) * repeats,
         step=settings.epsilon * xp.exp(xp.mean(chains.log_multiplier)),
         rates=rates,
-        metric=new,
-        change=xp.max(xp.abs(xp.log(xp.concatenate(ratios)))) / 2,
-        misfit=1 - xp.min(fit),
-        curvature=xp.minimum(curvature, _MAX_CURVATURE) * has_moved,
-        residual=dim * xp.sum((g + curvature * x) ** 2) / xp.sum(g_size),
-        width=mixing.widest_sd(x, g, points.astype(dtype)),
         spread=energy_spread(xp.sum(_centred(heights[:, :, None], used) ** 2) / points, dim),
         centre=centre,
-        sd=(math.pi / 2) ** 0.5 * new.sigma * xp.mean(_mean(distances, used), axis=0),
         lag=lag,
         is_hard=ensemble.affords_uneven_steps & (rates.rescued > 0) & (lag > _HARD_LAG),
-        has_moved=has_moved,
         is_at_rest=level - _mean(heights, early) < _RISE * (1 + dim**0.5),
         level=level,
-        log_volume=_log_volume(x, g, count),
-        # The entropy lies between those of normals with the variances Var x and 1/Var ∇.
-        volume_error=-xp.sum(xp.log(xp.maximum(fit, _LEAST_FIT))) / 2,
+        **fitted,
     )

@@ -37,7 +37,7 @@ def _adopt_still_metric(plan: Plan, seen: Review) -> Plan:
 
 
 def _after_search(plan: Plan, seen: Review) -> Array:
-    return xp.where(seen.has_arrived | windows.search_is_over(plan), TRIAL, SEARCH)
+    return xp.where(seen.has_arrived(plan) | windows.search_is_over(plan), TRIAL, SEARCH)
 
 
 def _is_settled(plan: Plan, seen: Review) -> Array:
@@ -129,7 +129,10 @@ def decide(plan: Plan, seen: Review, have_left: Any = False) -> Plan:
     Chains that `have_left` the place of this window begin a new search.
     """
     count = xp.where(have_left, 0, plan.windows + 1)
-    plan = plan._replace(lag=seen.lag, windows=count, is_settled=_is_settled(plan, seen))
+    rested = xp.where(have_left | ~seen.have_rested, 0, plan.rested + 1)
+    plan = plan._replace(
+        lag=seen.lag, windows=count, rested=rested, is_settled=_is_settled(plan, seen)
+    )
 
     def successor(stage: Stage) -> Array:
         search = xp.where(windows.is_in_reserve(plan), TRIAL, SEARCH)

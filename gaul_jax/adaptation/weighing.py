@@ -59,7 +59,8 @@ def _opened(weights: Weights, state: State, plan: Plan, seen: Review) -> Weights
     is_best = restart.is_first_best(mass)
     depth = restart.row(seen.level, is_best) - seen.level
     is_suspect = (mass < xp.max(mass) - margin) & (depth > weights.excused + margin)
-    is_telling = (plan.stage == TRIAL) | (plan.stage == SETTLE)  # the others are not of the target
+    # Most chains that are late need only one more window. A heated one is not of the target.
+    is_telling = (plan.stage == SETTLE) | ((plan.stage == TRIAL) & plan.is_settled)
     is_suspect &= plan.may_restart & is_telling & ~windows.is_in_reserve(plan)
     turn = xp.where(is_suspect, _SUSPECT, _BEST * (is_best & xp.any(is_suspect)))
     unknown = xp.full_like(weights.most, xp.inf)
@@ -77,7 +78,7 @@ def _weighed(weights: Weights, state: State, plan: Plan, seen: Review) -> tuple[
     # A short stay shows that a mode has some mass. Only a long one shows that it has no more.
     is_long = plan.is_settled | (plan.window.length >= _LONG)
     is_whole = is_long & seen.have_rested
-    is_seen = seen.has_arrived | is_whole
+    is_seen = seen.has_arrived(plan) | is_whole
     least, most = xp.where(is_seen, mass - doubt, -xp.inf), xp.where(is_whole, mass + doubt, xp.inf)
     has_climbed = level > restart.row(parked.logdensity, weights.turn == _BEST) - _margin(seen)
     is_enough = xp.where(xp.max(weights.turn) == _BEST, is_seen, has_climbed)

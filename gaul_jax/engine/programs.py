@@ -1,7 +1,9 @@
 """Compiled programs: those that Python calls, and those that are parts of the caller's own."""
 
 import concurrent.futures
+import ctypes
 import functools
+import platform
 from collections.abc import Callable, Hashable
 
 import jax
@@ -40,7 +42,7 @@ class Program:
         with plain_arithmetic(), jax.disable_jit(False):
             lowered = jitted.lower(*types)
         self._worker, self._is_wide = concurrent.futures.ThreadPoolExecutor(1), jax.enable_x64.value
-        self.compiled = self._worker.submit(lowered.compile)
+        self.compiled = self._worker.submit(_compile, lowered)
         self._calls_back = any(isinstance(each, Computation) and each.calls_back for each in static)
         if not self._calls_back:
             self._worker.shutdown(wait=False)
@@ -54,6 +56,13 @@ class Program:
     def _call(self, args: tuple[PyTree, ...]) -> PyTree:
         with jax.enable_x64(self._is_wide):
             return jax.block_until_ready(self.compiled.result()(*args))
+
+
+def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    compiled = lowered.compile()
+    if platform.libc_ver()[0] == "glibc":  # which would keep the 200 MB that XLA has just freed
+        ctypes.CDLL(None).malloc_trim(0)
+    return compiled
 
 
 def _jit(

@@ -56,6 +56,7 @@ def warm_up(
                 if revised:
                     state, weights, then, *_ = stepper.close(*revised, weights)
         plan = then
+        del chains  # before the next window's are made
     gradients += evaluator.count
     record = tuned(stepper.model.template, fetch(state), plan, len(centres), how, gradients)
     moved = tuple(np.flatnonzero(fetch(weights.was_moved)[: len(centres)]).tolist())
