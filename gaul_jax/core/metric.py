@@ -73,16 +73,19 @@ class Metric(NamedTuple):
     def _stretched(self, vector: Vector) -> Vector:
         for tier, stretch in enumerate(self.stretches):
             apply = _stretch_if_used if tier else _stretch
-            vector = apply(*(part.astype(vector.dtype) for part in stretch), vector)
+            dtype = np.float32 if stretch.directions.dtype == np.float32 else vector.dtype
+            vector = apply(*(part.astype(dtype) for part in stretch), vector)
         return vector
 
 
 def _stretch(directions: Array, stretch: Array, vector: Vector) -> Vector:
     """Both products read `directions` by rows, which XLA does five times as fast as by columns."""
+    rounded = vector.astype(directions.dtype)
     if directions.size <= _TINY_MATRIX:
-        return vector + matvec(directions.T, stretch * matvec(directions, vector))
-    along = product("rc,c->r", directions, vector)
-    return vector + product("r,rc->c", stretch * along, directions)
+        change = matvec(directions.T, stretch * matvec(directions, rounded))
+    else:
+        change = product("r,rc->c", stretch * product("rc,c->r", directions, rounded), directions)
+    return vector + change.astype(vector.dtype)
 
 
 @jax.custom_jvp

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from gaul_jax.adaptation import steering
 from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Tally, Window
+from gaul_jax.adaptation.metric import MAX_DENSE_DIM
 from gaul_jax.core.maps import Coordinates
 from gaul_jax.core.metric import as_metric
 from gaul_jax.core.noise import Seed
@@ -66,8 +67,10 @@ def advance(
     if isinstance(settings.noncentring, Coordinates):
         warmth = warmth.at[:dim].set(jnp.where(settings.noncentring.is_hub, steer.heat**0.5, 1))
     source = loops.normal_source(seed, 2, dim + ensemble.metropolis, dtype)
-    metric = as_metric(settings.inverse_mass_matrix)  # once, and not in each step
-    settings = settings._replace(inverse_mass_matrix=metric, noncentring=None)
+    metric = settings.inverse_mass_matrix
+    if dim > MAX_DENSE_DIM:  # they were found in float32, and reading them is what a product costs
+        metric = metric._replace(U=metric.U.astype(jnp.float32))
+    settings = settings._replace(inverse_mass_matrix=as_metric(metric), noncentring=None)
 
     def move(state: State, log_multiplier: Array, noise: base.Noise) -> Moved:
         multiplier = jnp.exp(log_multiplier)
