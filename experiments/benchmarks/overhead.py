@@ -26,7 +26,7 @@ from gaul_jax.engine.template import Template
 
 _ROWS, _GROUPS, _SLOPES = 2200, 1750, 14
 _DIM = _GROUPS + _SLOPES + 1
-_STEPS, _REPEATS, _RANKS = 1000, 7, (8, 32)
+_STEPS, _REPEATS, _RANKS = 1000, 7, (0, 32)
 _STEP, _SEED = 0.01, np.ones(2, np.uint32)
 
 

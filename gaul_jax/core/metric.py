@@ -21,8 +21,8 @@ from gaul_jax.core.vectors import product
 _SMALL_MATRIX = 4096
 _TINY_MATRIX = 256  # the same, beside a call that reads the matrix by rows
 # Warm-up keeps a fixed number of directions, strongest first, and seldom stretches more than this.
-# A step pays for these, or as many as make a small matrix; and for the rest only if they are used.
-_USUAL_RANK = 8
+# A step pays for the rest only if one is used.
+_USUAL_RANK = 32
 
 
 def matvec(matrix: Float[Array, "rows dim"], vector: Vector) -> Float[Array, " rows"]:
@@ -71,8 +71,8 @@ class Metric(NamedTuple):
         return vector if self.scale is None else self.scale.astype(vector.dtype) * vector
 
     def _stretched(self, vector: Vector) -> Vector:
-        for tier, stretch in enumerate(self.stretches):
-            apply = _stretch_if_used if tier else _stretch
+        for stretch in self.stretches:
+            apply = _stretch_if_used if stretch.directions.size > _SMALL_MATRIX else _stretch
             dtype = np.float32 if stretch.directions.dtype == np.float32 else vector.dtype
             vector = apply(*(part.astype(dtype) for part in stretch), vector)
         return vector
@@ -106,8 +106,7 @@ def as_metric(inverse_mass_matrix: Any) -> Metric:
     if isinstance(inverse_mass_matrix, LowRankInverseMassMatrix):
         _check_low_rank(*inverse_mass_matrix)
         sigma, basis, lam = (jnp.asarray(part) for part in inverse_mass_matrix)
-        usual = max(_USUAL_RANK, _SMALL_MATRIX // len(sigma))
-        cuts = [usual] if usual < len(lam) else []
+        cuts = [_USUAL_RANK] if len(lam) > _USUAL_RANK and basis.size > _SMALL_MATRIX else []
         tiers = map(Stretch, jnp.split(basis.T, cuts), jnp.split(jnp.sqrt(lam) - 1, cuts))
         # Without the barrier, XLA folds the transposition into each product.
         return Metric(scale=sigma, stretches=lax.optimization_barrier(tuple(tiers)))
