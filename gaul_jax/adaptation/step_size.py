@@ -75,6 +75,13 @@ def guess(plan: Plan, seen: Review) -> Plan:
     return plan.with_settings(**_split(epsilon, _ANGLE))._replace(steering=steering)
 
 
+def soften(plan: Plan) -> Plan:
+    """The same window, with steps that are half as long and grow half as fast, and less heat."""
+    h, a, steer = plan.settings.step_size, plan.settings.gradient_weight, plan.steering
+    steer = steer._replace(gain=steer.gain / 2, heat=steer.heat**0.5)
+    return plan.with_settings(step_size=h / 2, gradient_weight=a / 2)._replace(steering=steer)
+
+
 def heat(plan: Plan, _: Review) -> Plan:
     return plan._replace(steering=plan.steering._replace(heat=_HEAT), has_been_heated=True)
 

@@ -290,15 +290,15 @@ class Coordinates(NamedTuple):
             return x, carry[1] + log_jacobians, _with_row(carry[2], index, row)
 
         shape = (*y.shape[:-1], size)
-        parts = jax.tree.structure(_Derivatives(0, 0, 0, ChainRule(0, 0, 0)))
-        room = jnp.zeros((most, parts.num_leaves, *shape), y.dtype)  # one array is filled once
+        leaves, parts = jax.tree.flatten(_Derivatives(0, 0, 0, ChainRule(0, 0, 0)))
+        room = jnp.zeros((most, len(leaves), *shape), y.dtype)  # one array is filled once
         first = y, jnp.zeros(shape, y.dtype), room
         # Later layers leave a layer's parents as they are, so x serves each of them.
         x, log_jacobians, derivatives = self._fold(apply, first)
 
         def through(way: Callable[..., Any], backwards: bool, g: Any) -> Any:
             def act(index: Any, layer: Layer, g: Any) -> Any:
-                return way(layer, x, parts.unflatten(_row(derivatives, index)), g)
+                return way(layer, x, jax.tree.unflatten(parts, _row(derivatives, index)), g)
 
             return self._fold(act, g, backwards=backwards)
 

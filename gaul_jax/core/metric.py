@@ -74,7 +74,7 @@ class Metric(NamedTuple):
         for stretch in self.stretches:
             apply = _stretch_if_used if stretch.directions.size > _SMALL_MATRIX else _stretch
             dtype = np.float32 if stretch.directions.dtype == np.float32 else vector.dtype
-            vector = apply(*(part.astype(dtype) for part in stretch), vector)
+            vector = apply(stretch.directions.astype(dtype), stretch.amounts.astype(dtype), vector)
         return vector
 
 

@@ -61,7 +61,7 @@ class Evaluator:
     def __call__(self, rows: Float[np.ndarray, "row dim"]) -> Points:
         rows = np.asarray(rows, self._batch.dtype)
         found = Points(rows, np.empty(len(rows), self._dtype), np.empty_like(rows))
-        with _silent_callbacks():
+        with silent_callbacks():
             for first in range(0, len(rows), len(self._batch)):
                 self._fill(Points(*(each[first : first + len(self._batch)] for each in found)))
         self.count += len(rows)
@@ -80,7 +80,7 @@ class Evaluator:
 
 
 @contextlib.contextmanager
-def _silent_callbacks() -> Iterator[None]:
+def silent_callbacks() -> Iterator[None]:
     """JAX logs the traceback of each callback that raises."""
     logger, nothing = logging.getLogger("jax._src.callback"), logging.Filter("none")
     logger.addFilter(nothing)

@@ -38,12 +38,13 @@ class Program:
         reuses_buffers: bool = False,
     ) -> None:
         types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
+        self._calls_back = any(isinstance(each, Computation) and each.calls_back for each in static)
+        reuses_buffers &= not self._calls_back  # which may raise, and the inputs are then needed
         jitted = cache.kept(_jit, function, static, len(args), mesh, reuses_buffers)
         with plain_arithmetic(), jax.disable_jit(False):
             lowered = jitted.lower(*types)
         self._worker, self._is_wide = concurrent.futures.ThreadPoolExecutor(1), jax.enable_x64.value
         self.compiled = self._worker.submit(_compile, lowered)
-        self._calls_back = any(isinstance(each, Computation) and each.calls_back for each in static)
         if not self._calls_back:
             self._worker.shutdown(wait=False)
 

@@ -1,5 +1,6 @@
 """The loops over warm-up's windows and over blocks of draws. Call them `on_host`."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gaul_jax.adaptation import start, steering, warmup
+from gaul_jax.adaptation import start, steering, step_size, warmup
 from gaul_jax.adaptation.chains import Chains, Tally, Window
 from gaul_jax.adaptation.plan import DONE, Plan
 from gaul_jax.adaptation.weighing import Weights
@@ -15,7 +16,7 @@ from gaul_jax.coordinates import learner, stack
 from gaul_jax.core.checks import MAX_COUNT
 from gaul_jax.core.maps import Coordinates
 from gaul_jax.core.points import Points, positions_of, restored, straightened
-from gaul_jax.engine.gradients import Evaluator
+from gaul_jax.engine.gradients import FAILURES, Evaluator, silent_callbacks
 from gaul_jax.engine.programs import fetch
 from gaul_jax.engine.stepper import Stepper
 from gaul_jax.engine.template import Template
@@ -24,6 +25,7 @@ from gaul_jax.kernels.states import State
 from gaul_jax.results.record import Draws, Record
 
 _STRETCHES = 4  # in a block of draws, at whose end the cores wait for one another
+_ATTEMPTS = 10  # at a window, by when its steps are a thousand times as short
 _NAMED = 5  # parameters, in an error
 
 
@@ -45,7 +47,7 @@ def warm_up(
         return evaluator(rows).usable_gradients
 
     while plan.stage != DONE:
-        chains = stepper.run(state, seeds[1], plan)
+        chains, plan = _window(stepper, state, seeds[1], plan)
         state, weights, then, mixing, spent = stepper.close(chains, plan, weights)
         gradients += spent
         bar.update(int(plan.window.length))
@@ -63,6 +65,15 @@ def warm_up(
     return dataclasses.replace(
         record, model_digest=stepper.model.digest(), seed=seeds[1], moved_chains=moved
     )
+
+
+def _window(stepper: Stepper, state: State, seed: np.ndarray, plan: Plan) -> tuple[Chains, Plan]:
+    """Warm-up's bold steps can land where the model raises an error. It then tries again."""
+    for attempt in np.arange(_ATTEMPTS, dtype=seed.dtype):
+        with contextlib.suppress(*FAILURES), silent_callbacks():
+            return stepper.run(state, seed + attempt, plan), plan
+        plan = warmup.typed(step_size.soften(plan), state.position.dtype)
+    return stepper.run(state, seed, plan), plan
 
 
 def tuned(

@@ -88,7 +88,7 @@ def judged(change, metropolis=True):
     draws, state = jax.tree.map(np.copy, (record.draws, record.state))
     change(draws)
     state.position[:], state.logdensity[:] = draws.position[:, -1], draws.logdensity[:, -1]
-    settings = record.settings._replace(retries=np.int32(1), noncentring=None, emphasis=None)
+    settings = record.settings._replace(retries=np.int32(1), noncentring=None)
     changes = {"draws": draws, "state": state, "settings": settings, "metropolis": metropolis}
     warnings = gj.Result(dataclasses.replace(record, **changes)).warnings
     seen = traced_judge(metropolis)(draws, state, settings, record.steps_per_draw)

@@ -9,6 +9,8 @@ import pytest
 import gaul_jax as gj
 from gaul_jax.engine import model
 from gaul_jax.engine.gradients import Evaluator
+from gaul_jax.engine.programs import Program
+from gaul_jax.engine.stepper import Stepper
 from gaul_jax.engine.template import Template
 from tests.sampling.common import assert_moments, normal
 
@@ -40,13 +42,28 @@ def test_only_the_points_at_which_the_model_raises_are_lost(caplog):
     assert caplog.records == []
 
 
-def test_a_probe_that_raises_does_not_end_the_run(monkeypatch):
-    made, make = [], Evaluator.__init__
-    monkeypatch.setattr(Evaluator, "__init__", lambda e, m: made.append(e) or make(e, m))
-    result = gj.sample(jax.random.key(0), solved_funnel, np.zeros(6), args=(11.0,))
-    assert made[0].failure is not None
-    assert result.warnings == []
-    assert_moments(result.draws[..., 0], 0, 1)
+def noting_failures(function, failures):
+    def noting(*args):
+        try:
+            return function(*args)
+        except (RuntimeError, ValueError):
+            failures.append(args[0])
+            raise
+
+    return noting
+
+
+def test_probes_and_bold_steps_that_raise_do_not_end_the_run(monkeypatch):
+    """A run of 4,000 draws stays within 6 sds, but warm-up does not."""
+    in_programs, in_windows = [], []
+    monkeypatch.setattr(Program, "__call__", noting_failures(Program.__call__, in_programs))
+    monkeypatch.setattr(Stepper, "run", noting_failures(Stepper.run, in_windows))
+    for seed in range(4):
+        result = gj.sample(jax.random.key(seed), solved_funnel, np.zeros(6), args=(7.0,))
+        assert result.warnings == []
+        assert_moments(result.draws[..., 0], 0, 1)
+    assert in_windows
+    assert len(in_programs) > 4 * len(in_windows)  # the rest were probes
 
 
 def test_a_model_that_raises_at_every_start_is_heard():

@@ -182,22 +182,20 @@ def test_thousands_of_parameters_raise_no_false_alarm():
     np.testing.assert_allclose(result.draws.std(axis=(0, 1)), sd, rtol=0.1)
 
 
-@quiet
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_a_few_stiff_and_slow_directions_in_many_dimensions():
-    """About one warm-up in twelve ends before it has the slow direction's width, and then warns."""
     basis, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(300, 3)))
     variances = np.array([1e-3, 1e-2, 100])
 
     def logdensity(x):
         return -(x @ x + (x @ basis) ** 2 @ (1 / variances - 1)) / 2
 
-    results = [sample(logdensity, np.zeros(300), seed) for seed in range(6)]
-    assert sum(bool(result.warnings) for result in results) <= 1
-    for result in results:
+    for seed in range(3):
+        result = sample(logdensity, np.zeros(300), seed)
+        assert result.warnings == []
         assert_moments(result.draws @ basis, 0, variances)
-        assert result.steps_per_draw < 40  # the unit metric would need some 3,000
+        assert result.steps_per_draw < 10  # the unit metric would need some 3,000
 
 
 @quiet
