@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,16 +27,21 @@ _ROWS, _NUMBERS = 64, 2**16  # in one call at most; a call costs as much as ten 
 def evaluate(
     logdensity_fn: LogDensityFn, rows: Float[Array, "row dim"], count: Array | None = None
 ) -> Points:
-    """At each row, or at the first `count`. One at a time, which takes the memory of one."""
+    """At each row, or only at the first `count`. One at a time, which takes the memory of one."""
     evaluate_one = jax.jit(functools.partial(positions.evaluate, logdensity_fn))  # traced once
     like = jax.eval_shape(evaluate_one, rows[0])[0]
 
-    def one(index: Array, found: Points) -> Points:
-        value, gradient = evaluate_one(rows[index])
-        return Points(rows, found[1].at[index].set(value), found[2].at[index].set(gradient))
+    def one(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Each row gives way to its gradient."""
+        at: dict[str, Any] = {"index": index, "axis": 0, "allow_negative_indices": False}
+        new = evaluate_one(lax.dynamic_index_in_dim(found[1], keepdims=False, **at))
+        return jax.tree.map(functools.partial(lax.dynamic_update_index_in_dim, **at), found, new)
 
-    blank = Points(rows, jnp.zeros(len(rows), like.dtype), jnp.zeros_like(rows))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(rows) if count is None else count), one, blank)
+    count, blank = (
+        jnp.int32(len(rows) if count is None else count),
+        jnp.zeros(len(rows), like.dtype),
+    )
+    return Points(rows, *lax.fori_loop(jnp.int32(0), count, one, (blank, rows)))
 
 
 def _program(density: Computation, rows: Array, data: list[Array], count: Array) -> tuple:
