@@ -29,10 +29,12 @@ class Runner:
         stretch: The work in the next call.
     """
 
-    def __init__(self, mesh: Mesh | None, shares: int) -> None:
+    def __init__(self, mesh: Mesh | None, shares: int, *, is_joint: bool = True) -> None:
+        """`is_joint` says that several processes, if there are any, make each call together."""
+        self._is_timed = not is_joint or jax.process_count() == 1
         self.is_local = mesh is None and jax.process_count() == 1 and devices.platform() == "cpu"
         self.mesh = None if self.is_local else devices.choose_mesh(mesh, shares)
-        self.stretch = 1 if jax.process_count() == 1 else _AGREED
+        self.stretch = 1 if self._is_timed else _AGREED
         self._stop, self._is_wide = threading.Event(), jax.enable_x64.value
 
     def each(self, function: Callable[[Share], Outcome], shares: Sequence[Share]) -> list[Outcome]:
@@ -55,7 +57,7 @@ class Runner:
                 raise KeyboardInterrupt
             count, began = min(max(self.stretch // cost, 1), length - done), time.perf_counter()
             yield done, (done := done + count)
-            if jax.process_count() == 1:
+            if self._is_timed:
                 affordable = int(count * cost * _SECONDS / (time.perf_counter() - began))
                 self.stretch = max(1, min(affordable, _MAX_GROWTH * max(self.stretch, cost)))
 

@@ -94,7 +94,7 @@ class Bench:
         self.capacity = next(slots for limit, slots in _SLOTS if self.dim <= limit)
         self.span = int(np.clip(_NUMBERS // (self.capacity * Slots.width(self.dim)), 2, _MAX_SPAN))
         self.rng = np.random.default_rng(seeds[-1])
-        self.runner, self._dtype = Runner(mesh, LADDERS), model.dtype
+        self.runner, self._dtype = Runner(mesh, LADDERS, is_joint=False), model.dtype
         self._evaluators = Evaluator(model.prior), Evaluator(model.likelihood)
         self._programs: dict[Mesh | None, Program] = {}
         self._lock = threading.Lock()

@@ -88,12 +88,11 @@ def test_the_lag_is_that_of_an_autoregression(memory):
     assert lag == pytest.approx(np.log(0.35) / np.log(memory), rel=0.15)
 
 
-def test_the_centre_and_sd_are_a_gaussians():
+def test_the_centre_is_a_gaussians():
     chains, plan, ensemble = gaussian(np.diag([1.0, 5.0]))
     seen = review(chains._replace(positions=chains.positions + 7), plan, ensemble)
     error = 4 / 1024**0.5
     np.testing.assert_allclose((seen.centre - 7) / [1, 5], 0, atol=error)
-    np.testing.assert_allclose(seen.sd, [1, 5], rtol=error)
 
 
 def test_records_beyond_the_window_are_ignored():

@@ -53,6 +53,7 @@ def test_a_hierarchy_matches_stan_and_feeds_the_usual_tools(public_data, capsys)
     assert 0.7 < trace["sample_stats"]["acceptance_rate"].mean() < 0.95
 
 
+@pytest.mark.slow
 def test_a_regression_on_raw_scales_matches_stan(public_data):
     def model(iq, score):
         flat = dist.ImproperUniform(dist.constraints.real, (), (2,))

@@ -90,8 +90,12 @@ def algorithm_for(target_index, step_size, **options):
     return gj.gaul_metropolis(logdensity, step_size, gradient_weight=0.2, friction=0.6, **options)
 
 
+def advance(*args, retries, length=1, curvature=0.0):
+    return _advance(*args, curvature, retries, length)
+
+
 @functools.partial(jax.jit, static_argnames=("retries", "length"))
-def advance(key, start, target_index, step_size, *, retries, length=1, curvature=0.0):
+def _advance(key, start, target_index, step_size, curvature, retries, length):
     """The final states, and the info of one more step. One program serves every target."""
     algorithm = algorithm_for(
         target_index, step_size, retries=retries, num_integration_steps=length, curvature=curvature

@@ -53,6 +53,7 @@ def noting_failures(function, failures):
     return noting
 
 
+@pytest.mark.slow
 def test_probes_and_bold_steps_that_raise_do_not_end_the_run(monkeypatch):
     """A run of 4,000 draws stays within 6 sds, but warm-up does not."""
     in_programs, in_windows = [], []

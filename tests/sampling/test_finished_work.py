@@ -2,6 +2,8 @@
 
 import errno
 import itertools
+import signal
+import threading
 
 import jax
 import numpy as np
@@ -10,6 +12,7 @@ import numpyro.distributions as dist
 import pytest
 
 import gaul_jax as gj
+from gaul_jax.core import external
 from gaul_jax.interop.numpyro import sample
 from gaul_jax.results import diagnostics, variables
 from gaul_jax.sampling import driver
@@ -95,6 +98,28 @@ def test_an_error_while_drawing_keeps_the_draws_before_it(monkeypatch):
     result = sample_normal()
     np.testing.assert_array_equal(result.draws, whole.draws[:, : result.draws.shape[1]])
     assert "stopped by an error (the solver gave up)" in result.warnings[0]
+
+
+def test_ctrl_c_is_heard_by_a_density_that_calls_back(tmp_path):
+    """Inside the callback, it would turn into an error of the model's."""
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("Python delivers signals to the main thread only")
+    path, presses = tmp_path / "run.npz", itertools.count()
+
+    def value_and_grad(x):
+        if path.exists() and next(presses) == 0:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return -x @ x / 2, -x
+
+    start = np.zeros(2, np.float32)
+    logdensity = external.logdensity(value_and_grad, start, np.float32)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        result = gj.sample(jax.random.key(0), logdensity, start, num_draws=10**5, checkpoint=path)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert "Sampling was interrupted" in result.warnings[0]
+    np.testing.assert_array_equal(gj.load(path).draws, result.draws)
 
 
 def test_a_full_disk_costs_no_draw(monkeypatch, tmp_path):

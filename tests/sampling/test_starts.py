@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gaul_jax as gj
-from gaul_jax.adaptation.start import scatter
+from gaul_jax.adaptation.start import off_walls, scatter
 from gaul_jax.core.arrays import on_host
 from gaul_jax.core.points import Points
 from tests.sampling.common import assert_moments, normal, quiet
@@ -41,7 +41,19 @@ def test_no_chain_starts_on_a_wall_beside_a_centre_that_has_no_density():
         assert np.ptp(found.position) > 1
 
 
+def test_a_random_start_is_brought_off_a_wall_and_no_other_is_moved():
+    def evaluate(x):
+        return Points(x, -np.exp(20 * x[:, 0]), -20 * np.exp(20 * x))
+
+    with on_host():
+        found = off_walls(evaluate, np.array([[-2.0], [0.1], [2.0]]))[:, 0]
+    assert found[:2].tolist() == [-2, 0.1]
+    assert 10 < np.exp(20 * found[2]) < 1e4
+
+
 @pytest.mark.parametrize("metropolis", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.optimised
+@quiet
 def test_the_search_comes_down_from_data_in_raw_units(x64, metropolis):
     """At the start, a noise sd of 1 has to explain residuals of 10⁴ and more."""
     rng = np.random.default_rng(72)
@@ -56,10 +68,10 @@ def test_the_search_comes_down_from_data_in_raw_units(x64, metropolis):
         return prior + normal(errors) - len(wages) * x["log_sds"][1]
 
     start = {"b": np.zeros(3), "log_sds": np.zeros(2), "z": np.zeros(30)}
-    tune = gj.warmup(logdensity, num_chains=4, metropolis=metropolis).run
+    options = {"num_warmup": 2000, "num_draws": 1, "metropolis": metropolis, "noncentring": None}
     for seed in range(8):
-        (state, _), _ = tune(jax.random.key(seed), start, 2000)
-        np.testing.assert_allclose(np.exp(state.position["log_sds"][:, 1]), 9000, rtol=0.2)
+        log_sds = sample(logdensity, start, seed, **options).draws["log_sds"]
+        np.testing.assert_allclose(np.exp(log_sds[..., 1]), 9000, rtol=0.2)
 
 
 @quiet
