@@ -29,6 +29,9 @@ _MIN_LAGS = 8  # in each chain, or the lag itself is unknown
 # Steps per draw over the lag, for an ESS of a third of the draws; and what a unit of misfit adds,
 # as rare tails do not show in a lag. Learned coordinates fit best in the bulk, and hide more.
 _THINNING, _HIDING_THINNING = (0.7, 0.7), (1.1, 2.5)
+# Of draws that may be the last one again. A long step is rejected most in the tails, where a chain
+# then sticks, and the lag does not show that either.
+_REPEATED = 0.1
 MAX_THINNING = 256  # so that a hopeless run ends, and warns
 _UNTUNED_THINNING = 8
 # A window's records: a few for each dimension of a dense metric, in memory linear in dimension.
@@ -119,5 +122,6 @@ def thin(plan: Plan, seen: Review) -> Plan:
     least, more = select(seen.is_straightened, _HIDING_THINNING, _THINNING)
     steps = seen.lag * (least + more * seen.misfit)
     proposals = xp.ceil(xp.fmin(steps, MAX_THINNING) / plan.settings.num_integration_steps)
+    sticks = seen.ensemble.metropolis & (1 - seen.rates.acceptance > _REPEATED)
     plan = plan._replace(window=Window(plan.window.end, 0, 1))
-    return plan._replace(steps_per_draw=xp.maximum(proposals, 1).astype(xp.int32))
+    return plan._replace(steps_per_draw=xp.maximum(proposals, 1 + sticks).astype(xp.int32))

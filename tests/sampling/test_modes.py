@@ -58,7 +58,7 @@ def begin_at(monkeypatch):
 )
 def test_no_chain_is_moved_out_of_a_mode_that_matters(sd, share, seeds):
     for seed in seeds:
-        args, options = narrow_and_wide(sd, share), {"num_draws": 30}
+        args, options = narrow_and_wide(sd, share), {"num_draws": 100}
         result = gj.sample(jax.random.key(seed), mixture, np.zeros(30), args=args, **options)
         assert result.moved_chains == []
         assert 1 in sides(result)  # where the first chain starts
@@ -80,7 +80,7 @@ def test_modes_of_any_width_and_weight_each_keep_their_chain(dim, begin_at):
         args = modes([random_root(rng, dim - 1) for _ in range(2)], np.log([share, 1 - share]))
         own, noise = [0, 1, *rng.integers(2, size=2)], 3 * rng.normal(size=(4, dim, 1))
         begin_at(args[0][own] + np.linalg.solve(args[1][own], noise)[..., 0])
-        result = gj.sample(jax.random.key(seed), mixture, np.zeros(dim), args=args, num_draws=30)
+        result = gj.sample(jax.random.key(seed), mixture, np.zeros(dim), args=args, num_draws=100)
         assert (sides(result), result.moved_chains) == ({-1, 1}, [])
         assert "several modes" in messages(result)
 

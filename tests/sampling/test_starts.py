@@ -68,7 +68,7 @@ def test_the_search_comes_down_from_data_in_raw_units(x64, metropolis):
         return prior + normal(errors) - len(wages) * x["log_sds"][1]
 
     start = {"b": np.zeros(3), "log_sds": np.zeros(2), "z": np.zeros(30)}
-    options = {"num_warmup": 2000, "num_draws": 1, "metropolis": metropolis, "noncentring": None}
+    options = {"num_draws": 1, "metropolis": metropolis, "noncentring": None}
     for seed in range(8):
         log_sds = sample(logdensity, start, seed, **options).draws["log_sds"]
         np.testing.assert_allclose(np.exp(log_sds[..., 1]), 9000, rtol=0.2)
