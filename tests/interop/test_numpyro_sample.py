@@ -201,3 +201,8 @@ def test_a_site_that_is_held_in_only_by_overflow_is_called_improper(result):
     variables = result._record.variables._replace(values=values)
     (text,) = gj.Result(dataclasses.replace(result._record, variables=variables)).warnings
     assert re.search(r"improper: rate\[2\] drifts as far as the largest .* numpyro.factor", text)
+
+
+def test_noncentring_reaches_the_sampler():
+    with pytest.raises(ValueError, match='noncentring must be "learn"'):
+        sample(KEY, conjugate, (KINDS, COUNTS), noncentring="auto")

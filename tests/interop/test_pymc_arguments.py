@@ -151,3 +151,8 @@ def test_only_a_short_tune_is_a_count_of_steps(tune, is_exact):
 def test_what_cannot_be_done_is_refused_by_name(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         sample(MODEL, **options)
+
+
+def test_noncentring_reaches_the_sampler():
+    with pytest.raises(ValueError, match='noncentring must be "learn"'):
+        sample(model=MODEL, noncentring="auto")
