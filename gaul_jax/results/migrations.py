@@ -1,16 +1,16 @@
-"""What files of the released formats 1 to 3 lack, and the one thing that only they have."""
+"""What files of the released formats 1 to 3 lack, and what becomes of their learned coordinates."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jax import Array
-from jaxtyping import Float
 
-from gaul_jax.core.maps import Image
-from gaul_jax.core.vectors import times
+from gaul_jax.adaptation import step_size
+from gaul_jax.adaptation.chains import Settings
+from gaul_jax.core.arrays import on_host
+from gaul_jax.results.record import Record
 
-# The axes of the arrays of `Noncentring`, as `storage` names them.
-AXES = {"noncentring": "d", **{f"noncentring/{x}": "pd" for x in ("parents", "loading", "slope")}}
+_MAP_GROUPS = ("noncentring/", "coordinates/", "layers/", "rotation/", "straight/")
+_RECENT_DRAWS = 100  # a chain, which give an sd well enough for a first guess
 
 
 def upgraded(
@@ -18,6 +18,7 @@ def upgraded(
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """As the current format has them. What a file lacks gets the value that its run had in effect.
 
+    `Coordinates` cannot express their maps, so a run that has one is left to be tuned again.
     Format 3 also has `emphasis/…`, a weight on the steps that left the target as it was.
     """
     if header["version"] >= 4:
@@ -25,53 +26,25 @@ def upgraded(
     absent = {"settings/curvature": np.zeros_like(arrays["settings/step_size"])}
     if header["version"] == 1:
         absent["settings/num_integration_steps"] = np.array(1, np.int32)
-    if (centres := arrays.get("layers/centres")) is not None:
-        absent |= dict.fromkeys(("layers/powers", "layers/gains"), np.zeros_like(centres))
-        absent["layers/signs"] = np.ones_like(arrays["layers/members"], centres.dtype)
-    return {"moved_chains": [], "could_learn": True} | header, absent | arrays
+    kept = {name: x for name, x in arrays.items() if not name.startswith(_MAP_GROUPS)}
+    added = {"moved_chains": [], "could_learn": True, "is_tuned": len(kept) == len(arrays)}
+    return added | header, absent | kept
 
 
-class Noncentring(NamedTuple):
-    """The map of format 2, with the functions of `core.maps`: x = c + exp(l)·(y − c).
-
-    With z = parents·x: c = apex + z·loading, and l = −½ log(1 + exp(knee − z·slope)) + shift.
-    Every entry is zero for a coordinate that is left alone, as the parents are.
-    """
-
-    parents: Float[Array, "parent dim"]  # each row picks one coordinate, or none
-    loading: Float[Array, "parent dim"]
-    slope: Float[Array, "parent dim"]
-    apex: Float[Array, " dim"]
-    knee: Float[Array, " dim"]
-    shift: Float[Array, " dim"]
-
-    @property
-    def dim(self) -> int:
-        return len(self.apex)
-
-    def _at(self, x: Any) -> tuple[Any, Any, Any]:
-        """c, l, and the derivative of l in z·slope."""
-        xp, z = x.__array_namespace__(), times(x, self.parents.T)
-        depth = self.knee - times(z, self.slope)
-        narrowing = xp.logaddexp(depth, xp.zeros_like(depth))
-        log_scale = xp.where((self.slope != 0).any(axis=0), self.shift - narrowing / 2, 0)
-        return self.apex + times(z, self.loading), log_scale, xp.exp(depth - narrowing) / 2
-
-    def forward(self, y: Any) -> Image:
-        apex, log_scale, rate = self._at(y)
-        scale = y.__array_namespace__().exp(log_scale)
-
-        def on_parents(g: Any) -> Any:
-            by_scale = times(rate * (g * scale * (y - apex) + 1), self.slope.T)
-            return times(by_scale + times(g - scale * g, self.loading.T), self.parents)
-
-        return Image(
-            apex + scale * (y - apex),
-            log_scale.sum(axis=-1),
-            lambda g: scale * g + on_parents(g),
-            lambda g: g / scale - on_parents(g / scale),
+def cautious_settings(record: Record) -> Settings:
+    """For the user's own coordinates: warm-up's first step, under a diagonal metric."""
+    state, metric = record.state, record.settings.inverse_mass_matrix
+    recent = np.hstack([record.draws.position[:, -_RECENT_DRAWS:], state.position[:, None]])
+    with on_host():
+        # A stable step needs the conditional sd. The gradients give it, unless they are near zero.
+        conditional = np.mean(np.square(state.logdensity_grad, dtype=float), axis=0) ** -0.5
+        widths = np.stack([conditional, recent.std(axis=(0, 1), dtype=float)])
+        sigma = np.where(widths > 0, widths, np.inf).min(axis=0).astype(metric.sigma.dtype)
+        return record.settings._replace(
+            **step_size.first(record.template.dim),
+            inverse_mass_matrix=metric._replace(
+                sigma=np.where(np.isfinite(sigma), sigma, 1), lam=np.ones_like(metric.lam)
+            ),
+            num_integration_steps=np.int32(1),
+            curvature=np.zeros_like(record.settings.curvature),
         )
-
-    def inverse(self, x: Any) -> Any:
-        apex, log_scale, _ = self._at(x)
-        return apex + x.__array_namespace__().exp(-log_scale) * (x - apex)

@@ -49,6 +49,14 @@ class Tempering(NamedTuple):
     round_trips: int
 
 
+class Earlier(NamedTuple):
+    """The first draws of a run that has had a second warm-up, and the settings that made them."""
+
+    num_draws: int
+    steps_per_draw: int
+    step_size: float
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Record:
     template: Template
@@ -69,6 +77,8 @@ class Record:
     tempering: Tempering | None = None
     could_learn: bool = True  # coordinates; and so whether its program has room for a map
     moved_chains: tuple[int, ...] = ()  # out of negligible modes, in warm-up
+    is_tuned: bool = True  # or else its settings are for coordinates that were dropped on loading
+    earlier: Earlier | None = None
 
     @property
     def num_chains(self) -> int:
@@ -79,8 +89,30 @@ class Record:
         return self.draws.logdensity.shape[1]
 
     @property
+    def sampling_steps(self) -> int:
+        """Of each chain."""
+        count, stride = self.earlier[:2] if self.earlier else (0, 0)
+        return count * stride + (self.num_draws - count) * self.steps_per_draw
+
+    @property
     def next_step(self) -> int:
-        return self.warmup_steps + self.num_draws * self.steps_per_draw
+        return self.warmup_steps + self.sampling_steps
+
+    @property
+    def strides(self) -> int | np.ndarray:
+        """The steps that led to each draw; one number, unless the run was tuned twice."""
+        if not (earlier := self.earlier):
+            return self.steps_per_draw
+        is_earlier = np.arange(self.num_draws) < earlier.num_draws
+        return np.where(is_earlier, earlier.steps_per_draw, self.steps_per_draw)
+
+    @property
+    def step_sizes(self) -> np.ndarray:
+        """Of each draw."""
+        sizes = np.full(self.num_draws, self.settings.step_size)
+        if self.earlier:
+            sizes[: self.earlier.num_draws] = self.earlier.step_size
+        return sizes
 
     @property
     def advice(self) -> Advice:

@@ -1,5 +1,6 @@
 """What `sample` returns."""
 
+import dataclasses
 import functools
 import html
 import os
@@ -11,7 +12,7 @@ from gaul_jax.core.positions import agree
 from gaul_jax.core.types import PyTree
 from gaul_jax.engine import model
 from gaul_jax.engine.gradients import Evaluator
-from gaul_jax.results import diagnostics, export, storage, verdict
+from gaul_jax.results import diagnostics, export, migrations, storage, verdict
 from gaul_jax.results.record import Record
 from gaul_jax.results.summary import Summary
 from gaul_jax.results.variables import Adapter, ForEachDraw
@@ -26,6 +27,7 @@ class Result:
         parameters: The keyword arguments of `gaul_metropolis`, or of `gaul` without the Metropolis
             correction, that made the draws. The former's `num_integration_steps`, the latter's
             `retries`, and `noncentring`, the learned coordinates, are there only if they were used.
+            A file of format 2 or 3 with learned coordinates gives untuned ones until it is resumed.
         steps_per_draw: The kernel's steps from one draw to the next.
         warmup_steps: The steps that each chain took in warm-up.
         warmup_gradients: Every evaluation of the log-density before the draws, over all chains.
@@ -50,9 +52,10 @@ class Result:
             if record.variables
             else record.template.unflatten(record.draws.position)
         )
+        settings = record.settings if record.is_tuned else migrations.cautious_settings(record)
         self.parameters: dict[str, Any] = {
             name: value if isinstance(value, tuple) else value.item()
-            for name, value in record.settings.for_kernel(record.metropolis).items()
+            for name, value in settings.for_kernel(record.metropolis).items()
         }
         optional, unused = ("num_integration_steps", 1) if record.metropolis else ("retries", 0)
         if self.parameters[optional] == unused:
@@ -106,6 +109,8 @@ class Result:
             "observed_data": observed,
             "log_likelihood": self._log_likelihood() if log_likelihood else {},
         }
+        settings = record.settings._replace(step_size=record.step_sizes)
+        record = dataclasses.replace(record, settings=settings)
         return export.to_arviz(record, groups, coords={}, dims=dims)
 
     def _log_likelihood(self) -> dict[str, np.ndarray]:

@@ -13,15 +13,19 @@ from typing import IO, Any
 import numpy as np
 from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 
+from gaul_jax.adaptation import warmup
 from gaul_jax.adaptation.chains import Settings
-from gaul_jax.coordinates.rotation import no_rotation
-from gaul_jax.core.maps import FORMS, Coordinates, Layer, Rotation
+from gaul_jax.coordinates.blocks import MAX_LEVELS
+from gaul_jax.coordinates.forms import FORMS
+from gaul_jax.coordinates.maps import MAX_ROTATED, PARENTS, Coordinates, Levels, Rotation
+from gaul_jax.core.arrays import on_host
 from gaul_jax.core.points import Points
 from gaul_jax.core.types import PyTree
+from gaul_jax.engine.template import Template
 from gaul_jax.kernels.metropolis import MetropolisState
 from gaul_jax.kernels.splitting import GAULState
 from gaul_jax.results import advice, migrations, structure
-from gaul_jax.results.record import Draws, Record, Tempering
+from gaul_jax.results.record import Draws, Earlier, Record, Tempering
 from gaul_jax.results.variables import Variables
 
 FORMAT, VERSION = "gaul-jax", 4
@@ -32,27 +36,26 @@ _LEAST_COUNTS = {
     "warmup_gradients": 0,
     "sampling_gradients": 0,
 }
-_FIELDS = {"metropolis": bool, "model_digest": str, "is_settled": bool, "could_learn": bool}
-_FIELDS |= dict.fromkeys(_LEAST_COUNTS, int)
+_FIELDS = {"model_digest": str, **dict.fromkeys(_LEAST_COUNTS, int)}
+_FIELDS |= dict.fromkeys(("metropolis", "is_settled", "is_tuned", "could_learn"), bool)
 _TEMPERING = {"log_evidence": float, "log_evidence_error": float, "round_trips": int}
 # The axes of an array, or else of its group: chain, draw (n), dimension, rank, parent,
-# layer, member, hub and form.
+# term, form and member.
 _AXES = {
     **{"draws": "cn", "draws/position": "cnd", "settings": "", "seed": "2"},
     **{"state": "cd", "state/slice": "c", "state/logdensity": "c", "state/has_momentum": "c"},
     **{"metric/sigma": "d", "metric/U": "dr", "metric/lam": "r"},
-    **migrations.AXES,
-    **{"straight": "cd", "straight/logdensity": "c", "rotation": "dd", "rotation/is_used": ""},
-    **{"coordinates/depth": "", "coordinates/order": "d", "layers": "lm", "layers/shape": "l4m"},
-    **{"layers/hub_slopes": "lhfm", "layers/partner_slopes": "lfm", "layers/constants": "lfm"},
-    **{f"layers/{name}": "lh" for name in ("hubs", "is_logged", "centres", "is_squared")},
-    **{"layers/powers": "lh", "layers/gains": "lh"},
+    **{"straight": "cd", "straight/logdensity": "c"},
+    **{"levels": "d", "levels/depth": "", "levels/parents": "pd"},
+    **{"levels/weights": "tfd", "levels/shape": "4d"},
+    **{"rotation": "mm", "rotation/members": "m", "rotation/is_used": ""},
 }
-_INDICES = ("members", "hubs", "partners")
-_FLAGS = ("has_momentum", "is_counted", "is_logged", "is_squared", "is_used")
+_FIXED_SIZES = {"2": 2, "4": 4, "f": FORMS, "p": PARENTS, "t": 1 + PARENTS}
+_INDICES = ("order", "rank", "parents", "members")
+_FLAGS = ("has_momentum", "is_logged", "is_used")
 _COUNTS = ("divergences", "boundary_hits", "gradients", "retries", "num_integration_steps")
 _DTYPES = {"seed": "uint32", **dict.fromkeys(_FLAGS, "bool")}
-_DTYPES |= dict.fromkeys((*_COUNTS, *_INDICES, "depth", "order"), "int32")
+_DTYPES |= dict.fromkeys((*_COUNTS, *_INDICES, "depth", "number"), "int32")
 _MAX_EXPANSION = 32  # of a file that someone has compressed; draws shrink by far less
 
 
@@ -90,6 +93,8 @@ def write(path: str | os.PathLike, record: Record, warnings: list[str] | None) -
     }
     if record.tempering:
         header["tempering"] = record.tempering._asdict()
+    if record.earlier:
+        header["earlier"] = record.earlier._asdict()
     if record.variables:
         header["model"] = entry = record.variables._asdict()
         for key in ("values", "observed"):  # by number, since a name may be any text
@@ -108,21 +113,18 @@ def write(path: str | os.PathLike, record: Record, warnings: list[str] | None) -
         partial.unlink(missing_ok=True)
 
 
-def _map_groups(mapping: Any) -> dict[str, dict[str, Any]]:
-    if not isinstance(mapping, Coordinates):
-        return {"noncentring": mapping._asdict() if mapping else {}}
-    depth, layers, rotation, order = mapping
-    return {
-        "coordinates": {"depth": depth, "order": order},
-        "layers": layers._asdict(),
-        "rotation": rotation._asdict() if rotation and rotation.is_used else {},
-    }
+def _map_groups(mapping: Coordinates | None) -> dict[str, dict[str, np.ndarray]]:
+    if mapping is None:
+        return {}
+    levels, rotation = mapping
+    return {"levels": levels._asdict(), "rotation": rotation._asdict() if rotation.is_used else {}}
 
 
 def _checksum(header: dict[str, Any], arrays: dict[str, Any]) -> int:
     """The archive's own checksums cannot tell that sound arrays have changed places."""
     total = zlib.crc32(json.dumps(header, sort_keys=True).encode())
-    for name in sorted(arrays):
+    # An empty array can declare any number of rows.
+    for name in sorted(name for name, x in arrays.items() if x.nbytes):
         for row in np.atleast_2d(arrays[name]):  # so that the draws are not copied whole
             total = zlib.crc32(row.tobytes(), total)
     return total
@@ -196,7 +198,7 @@ def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
 def _record(saved: dict[str, Any], stored: dict[str, np.ndarray]) -> Record:
     header, arrays = migrations.upgraded(saved, stored)
     template = structure.decode(header["position"])
-    sizes = {"d": template.dim, "2": 2, "4": 4, "f": FORMS}
+    sizes = {"d": template.dim, "m": min(template.dim, MAX_ROTATED), **_FIXED_SIZES}
 
     def checked(name: str) -> np.ndarray:
         array, (prefix, _, field) = arrays[name], name.rpartition("/")
@@ -213,15 +215,14 @@ def _record(saved: dict[str, Any], stored: dict[str, np.ndarray]) -> Record:
         read = {name: checked(f"{prefix}/{name}") for name in kind._fields if name not in known}
         return kind(**read, **known)
 
-    def optional(kind: Any, prefix: str) -> Any:
-        return group(kind, prefix) if f"{prefix}/{kind._fields[0]}" in arrays else None
+    def has(*prefixes: str) -> bool:
+        return any(name.partition("/")[0] in prefixes for name in arrays)
 
-    mapping = optional(migrations.Noncentring, "noncentring")
-    if layers := optional(Layer, "layers"):
-        rotation = optional(Rotation, "rotation") or no_rotation(template.dim, template.dtype)
-        mapping = group(Coordinates, "coordinates", layers=layers, rotation=rotation)
-        if not 0 < mapping.depth <= sizes["l"]:
-            raise ValueError(f"it declares {mapping.depth} layers, and holds {sizes['l']}")
+    mapping = straight = None
+    if has("levels", "rotation", "straight"):
+        levels, straight = group(Levels, "levels"), group(Points, "straight")
+        rotation = group(Rotation, "rotation") if has("rotation") else _no_rotation(template)
+        _check_map(mapping := Coordinates(levels, rotation))
     known = {
         "inverse_mass_matrix": group(LowRankInverseMassMatrix, "metric"),
         "noncentring": mapping,
@@ -232,7 +233,7 @@ def _record(saved: dict[str, Any], stored: dict[str, np.ndarray]) -> Record:
         settings=group(Settings, "settings", **known),
         state=group(MetropolisState if header["metropolis"] else GAULState, "state"),
         draws=group(Draws, "draws"),
-        straight=optional(Points, "straight"),
+        straight=straight,
         moved_chains=tuple(map(int, header["moved_chains"])),
         **{name: header[name] for name in _FIELDS},
     )
@@ -240,6 +241,8 @@ def _record(saved: dict[str, Any], stored: dict[str, np.ndarray]) -> Record:
     if "tempering" in header:
         entries = (kind(header["tempering"][name]) for name, kind in _TEMPERING.items())
         record = dataclasses.replace(record, tempering=Tempering(*entries))
+    if "earlier" in header:
+        record = dataclasses.replace(record, earlier=_earlier(header["earlier"], record))
     if "model" in header:
         record = dataclasses.replace(record, variables=_variables(header["model"], arrays, record))
     if 0 in (record.num_chains, template.dim):
@@ -247,6 +250,35 @@ def _record(saved: dict[str, Any], stored: dict[str, np.ndarray]) -> Record:
     if (checksum := saved.pop("checksum", None)) not in (None, _checksum(saved, stored)):
         raise ValueError(f"its contents do not have their checksum, {checksum}")
     return record
+
+
+def _no_rotation(template: Template) -> Rotation:
+    with on_host():
+        return warmup.typed(Rotation.none(template.dim), template.dtype)
+
+
+def _check_map(mapping: Coordinates) -> None:
+    """JAX applies it with no checks of bounds. Its shapes and indices are known to be in range."""
+    (levels, rotation), places = mapping, np.arange(mapping.dim)
+    depth, number, parents = int(levels.depth), levels.number, levels.parents
+    if not np.array_equal(levels.rank[levels.order], places):
+        raise ValueError("levels/order and levels/rank are not inverse permutations")
+    if not 0 < depth <= MAX_LEVELS:
+        raise ValueError(f"it declares {depth} levels, and a map has 1 to {MAX_LEVELS}")
+    if not np.array_equal(np.unique(number), np.arange(depth)) or (np.diff(number) < 0).any():
+        raise ValueError(f"levels/number does not go through its {depth} levels in order")
+    if not ((parents == places) | (number[parents] < number)).all():
+        raise ValueError("levels/parents has a parent that is not in an earlier level")
+    if len(np.unique(rotation.members)) < len(rotation.members):
+        raise ValueError("rotation/members repeats a coordinate")
+
+
+def _earlier(entry: dict[str, Any], record: Record) -> Earlier:
+    count, stride, _ = earlier = Earlier(**entry)
+    is_typed = tuple(map(type, earlier)) == (int, int, float)
+    if not (is_typed and record.is_tuned and 0 <= count <= record.num_draws and stride > 0):
+        raise ValueError(f"its earlier draws, {entry}, do not fit the rest")
+    return earlier
 
 
 def _variables(entry: dict[str, Any], arrays: dict[str, np.ndarray], record: Record) -> Variables:

@@ -14,9 +14,9 @@ from jax.sharding import Mesh
 from gaul_jax.adaptation import start as starts
 from gaul_jax.adaptation import windows
 from gaul_jax.coordinates import learner
+from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core import arrays
 from gaul_jax.core.checks import check_count
-from gaul_jax.core.maps import Coordinates
 from gaul_jax.core.noise import host_seeds
 from gaul_jax.core.positions import agree
 from gaul_jax.core.progress import is_interactive, progress_bar
@@ -31,7 +31,7 @@ from gaul_jax.results.keeping import Keeper, announce
 from gaul_jax.results.record import Record
 from gaul_jax.results.result import Result
 from gaul_jax.results.variables import Adapter
-from gaul_jax.sampling import driver
+from gaul_jax.sampling import driver, retuning
 
 
 def sample(
@@ -173,6 +173,9 @@ def resume(
 ) -> Result:
     """Go on with a run, and give the draws that one longer run would have given.
 
+    A run from a file of format 2 or 3 with learned coordinates first warms up again, from its last
+    positions, and then adds to its draws.
+
     Args:
         result: From `sample`, `resume` or `load`. It is not changed.
         logdensity_fn: The run's log-density, or its NumPyro model. Another is refused.
@@ -209,7 +212,7 @@ def resume(
         logdensity_fn = functools.partial(logdensity_fn, **kwargs)
     keeper = Keeper(adapter, record.template, record.num_chains, wanted, checkpoint)
 
-    with own_settings(), _bar(progress, None, "sampling") as bar:
+    with own_settings(), _bar(progress, None, "sampling" if record.is_tuned else "warm-up") as bar:
         traced = model.trace(logdensity_fn, record.template, args)
         stepper = Stepper(traced, record.num_chains, record.metropolis, mesh)
         if (digest := traced.digest()) != record.model_digest:
@@ -217,7 +220,10 @@ def resume(
             spent = record.sampling_gradients + 1
             record = dataclasses.replace(record, model_digest=digest, sampling_gradients=spent)
         with arrays.on_host():
-            driver.restore(stepper, record)
+            if record.is_tuned:
+                driver.restore(stepper, record)
+            else:
+                record = retuning.retuned(stepper, record, bar)
             record = keeper.follow(driver.draw(stepper, record, num_draws, bar))
         bar.close()
         return announce(keeper.result(record))

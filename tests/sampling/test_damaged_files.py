@@ -1,5 +1,6 @@
 """A damaged file gives the same run or a `ValueError` that names it, in bounded time and memory."""
 
+import dataclasses
 import io
 import json
 import time
@@ -12,6 +13,11 @@ import numpy as np
 import pytest
 
 import gaul_jax as gj
+from gaul_jax.coordinates.blocks import MAX_LEVELS
+from gaul_jax.coordinates.maps import PARENTS, Coordinates, Levels, Rotation
+from gaul_jax.core.points import Points
+from gaul_jax.engine.template import Template
+from gaul_jax.results.record import Earlier
 
 HERE = Path(__file__).parent
 FALSE_VALUES = [
@@ -144,7 +150,7 @@ def test_a_false_header_without_a_checksum_is_refused_or_can_be_used(old, load):
 def test_arrays_that_disagree_in_shape_are_refused(old, load):
     arrays = unpacked(old)
     for name, x in arrays.items():
-        for axis in range(x.ndim):
+        for axis in range(0 if name.startswith("noncentring/") else x.ndim):  # which is dropped
             assert load(packed(arrays | {name: np.delete(x, 0, axis)})) is None, name
 
 
@@ -156,6 +162,105 @@ def test_a_compressed_copy_and_a_metric_of_any_rank_open(old, load):
         metric = {name: arrays[name][..., :rank] for name in ("metric/U", "metric/lam")}
         result = load(packed(arrays | metric | {"header": json.dumps(header)}))
         assert result.parameters["inverse_mass_matrix"].U.shape[1] == rank
+
+
+def mapped(dim=3, is_rotated=True):
+    """A run that was tuned twice. Each coordinate is in a level of its own, under the next."""
+    record = gj.load(HERE / "version_2.npz")._record
+    sizes, rng = np.arange(dim), np.random.default_rng(0)
+
+    def widened(x):
+        return x[..., sizes % 3] if x.shape[-1:] == (3,) else x
+
+    parents = np.tile(sizes, (PARENTS, 1))
+    parents[0, :-1] += 1
+    levels, rotation = Levels.of(sizes[::-1], parents), Rotation.none(dim)
+    levels.weights[0] = rng.normal(size=levels.weights[0].shape)
+    if is_rotated:
+        rotation = Rotation(np.array(True), np.roll(sizes, 1), *[np.eye(dim)[::-1]] * 2)
+    mapping = jax.tree.map(
+        lambda x: x.astype({"f": np.float32, "i": np.int32, "b": bool}[x.dtype.kind]),
+        Coordinates(levels, rotation),
+    )
+    draws, state, settings = jax.tree.map(widened, (record.draws, record.state, record.settings))
+    metric = settings.inverse_mass_matrix._replace(U=np.eye(dim))
+    record = dataclasses.replace(
+        record,
+        template=Template.of(np.zeros(dim, np.float32)),
+        draws=draws,
+        state=state,
+        straight=Points.of(state),
+        settings=settings._replace(inverse_mass_matrix=metric, noncentring=mapping),
+        earlier=Earlier(4, 7, 0.25),
+    )
+    return gj.Result(record, [])
+
+
+def unguarded(result, path):
+    """Its arrays with no checksum, which would refuse any change by itself."""
+    result.save(path)
+    arrays = unpacked(path.read_bytes())
+    header = json.loads(str(arrays["header"]))
+    del header["checksum"]
+    return arrays | {"header": np.array(json.dumps(header))}
+
+
+@pytest.mark.parametrize("is_rotated", [False, True])
+def test_a_map_comes_back_whole(tmp_path, load, is_rotated):
+    result = mapped(MAX_LEVELS, is_rotated)
+    arrays = unguarded(result, tmp_path / "run.npz")
+    assert ("rotation/axes" in arrays) == is_rotated
+    assert everything(load(packed(arrays))) == everything(result)
+
+
+@pytest.mark.parametrize(
+    ("name", "index", "value", "message"),
+    [
+        ("levels/order", 0, 3, "points outside"),
+        ("levels/order", 0, 1, "not inverse"),
+        ("levels/rank", ..., [0, 1, 2], "not inverse"),
+        ("levels/depth", ..., 0, "declares 0"),
+        ("levels/depth", ..., 2, "2 levels in order"),
+        ("levels/depth", ..., 4, "4 levels in order"),
+        ("levels/number", ..., [0, 2, 1], "in order"),
+        ("levels/number", 0, -1, "in order"),
+        ("levels/parents", (0, 1), -1, "points outside"),
+        ("levels/parents", (0, 1), 2, "earlier level"),
+        ("rotation/members", 0, 3, "points outside"),
+        ("rotation/members", ..., 1, "repeats"),
+    ],
+)
+def test_coordinates_that_point_nowhere_are_refused(tmp_path, name, index, value, message):
+    arrays = unguarded(mapped(), path := tmp_path / "run.npz")
+    arrays[name][index] = value
+    path.write_bytes(packed(arrays))
+    with pytest.raises(ValueError, match=rf"run\.npz.*corrupt.*{message}"):
+        gj.load(path)
+
+
+def test_a_map_that_the_program_has_no_room_for_is_refused(tmp_path, load):
+    assert load(packed(unguarded(mapped(MAX_LEVELS + 1), tmp_path / "run.npz"))) is None
+    arrays = unguarded(mapped(), tmp_path / "run.npz")
+    one_level = {"levels/number": np.int32([0, 0, 1]), "levels/depth": np.int32(2)}
+    fewer_parents = {name: arrays[name][:-1] for name in ("levels/parents", "levels/weights")}
+    for changes in one_level, fewer_parents:
+        assert load(packed(arrays | changes)) is None
+
+
+def test_a_map_with_a_part_missing_is_refused(tmp_path, load):
+    arrays = unguarded(mapped(), tmp_path / "run.npz")
+    for name in [x for x in arrays if x.startswith(("levels/", "rotation/", "straight/"))]:
+        assert load(packed({key: x for key, x in arrays.items() if key != name})) is None, name
+        for axis in range(arrays[name].ndim):
+            assert load(packed(arrays | {name: np.delete(arrays[name], 0, axis)})) is None, name
+
+
+@pytest.mark.parametrize("false", [{"num_draws": 11}, {"steps_per_draw": 0}, {"step_size": None}])
+def test_earlier_draws_that_do_not_fit_are_refused(tmp_path, load, false):
+    arrays = unguarded(mapped(), tmp_path / "run.npz")
+    header = json.loads(str(arrays["header"]))
+    header["earlier"] |= false
+    assert load(packed(arrays | {"header": json.dumps(header)})) is None
 
 
 def huge_in_its_own_header(arrays):
