@@ -1,10 +1,10 @@
 """What a fitted `Coordinates` says about the model: which coordinates scale which."""
 
-import collections
+import collections 
 
 import numpy as np
 
-from gaul_jax.core.maps import Coordinates
+from gaul_jax.coordinates.maps import Coordinates
 
 _NOTABLE = 0.05  # the change in a member's log-scale, for one sd of its parent
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gaul_jax.adaptation import metric
-from gaul_jax.coordinates.roles import Roles
 from gaul_jax.core.points import Points, straightened
 
 _RUN, _FOLDS = 24, 3  # points are held out in runs, since neighbours are alike; one run in three
@@ -46,7 +45,6 @@ class Rival(NamedTuple):
     mapping: Any
     points: Points  # in its coordinates
     slowness: float
-    roles: Sequence[Roles] = ()  # of the fit that made it, where they are known
 
     @classmethod
     def of(cls, mapping: Any, points: Points) -> "Rival":

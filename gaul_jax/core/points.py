@@ -1,15 +1,28 @@
 """Evaluations of a log-density, carried between the user's coordinates and straight ones."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from gaul_jax.core import cores
 from gaul_jax.core.arrays import xp
-from gaul_jax.core.maps import Coordinates, Layer
+from gaul_jax.core.types import AnyArray
 
-_BATCH = 2**17  # numbers; on two cores, half as many or eight times as many take twice as long
+# Numbers, which stay in cache; and rows, over which a large map's setting up is shared.
+_BATCH, _LEAST_ROWS = 2**17, 32
+
+
+class Image(NamedTuple):
+    """What a map's `forward(y)` gives: x, and the two ways between a log-density's gradients in x
+    and, with the Jacobian, in y."""
+
+    position: AnyArray
+    log_jacobian: AnyArray
+    pull: Callable[[AnyArray], AnyArray]  # from x to y
+    push: Callable[[AnyArray], AnyArray]
 
 
 class Points(NamedTuple):
@@ -36,10 +49,12 @@ class Points(NamedTuple):
 def _in_batches(function: Callable[..., tuple[Any, ...]], *arrays: Any) -> Any:
     """The first array holds positions. In NumPy, batches that stay in cache go to all the cores."""
     x = arrays[0]
-    if not isinstance(x, np.ndarray) or x.size <= max(_BATCH, x.shape[-1]):
+    if not isinstance(x, np.ndarray):
+        return functools.reduce(lambda inner, _: jax.vmap(inner), x.shape[1:], function)(*arrays)
+    size, errors = max(_BATCH // x.shape[-1], _LEAST_ROWS), np.geterr()
+    if x.size <= size * x.shape[-1]:
         return function(*arrays)
     rows = [a.reshape(-1, *a.shape[x.ndim - 1 :]) for a in arrays]
-    size, errors = max(_BATCH // x.shape[-1], 1), np.geterr()
 
     def batch(first: int) -> tuple[Any, ...]:
         with np.errstate(**errors):
@@ -58,21 +73,10 @@ def straightened(mapping: Any, points: Any) -> Any:
     """From x to y. `points` is `Points` or a flat state. A `mapping` of None is the identity."""
 
     def convert(x: Any, level: Any, g: Any) -> tuple[Any, ...]:
-        gain, parts = 0, [mapping]
-        if isinstance(mapping, Coordinates) and isinstance(x, np.ndarray):
-            parts = list(filter(None, [mapping.rotation, *reversed(mapping.used_layers())]))
-        for part in parts:
-            given = [part.conditional(x)] if isinstance(part, Layer) else []
-            image = part.forward(x := part.inverse(x, *given), *given)
-            gain, g = gain + image.log_jacobian, image.pull(g)
-        return x, (level + gain).astype(level.dtype), g
+        image = mapping.forward(y := mapping.inverse(x))
+        return y, (level + image.log_jacobian).astype(level.dtype), image.pull(g)
 
     return points if mapping is None else _converted(convert, points)
-
-
-def straightened_gradients(mapping: Any, x: Any, g: Any) -> tuple[Any, Any]:
-    """As `straightened`, for rows with no log-density."""
-    return straightened(mapping, Points(x, np.zeros(len(x)), g))[::2]
 
 
 def restored(mapping: Any, points: Any) -> Any:

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 PyTree: TypeAlias = Any
+AnyArray: TypeAlias = Any  # of JAX or of NumPy, whose stubs do not mix
 Key: TypeAlias = Array
 Scalar: TypeAlias = ArrayLike
 Vector: TypeAlias = Float[Array, " dim"]

@@ -12,9 +12,9 @@ from gaul_jax.adaptation.plan import DONE, RESHAPED, Plan
 from gaul_jax.adaptation.review import Mixing
 from gaul_jax.adaptation.weighing import Weights
 from gaul_jax.coordinates import learner
-from gaul_jax.coordinates.probes import Gradients
+from gaul_jax.coordinates.hessian import Gradients
 from gaul_jax.core import host
-from gaul_jax.core.maps import Coordinates
+from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core.noise import Seed
 from gaul_jax.core.types import LogDensityFn
 from gaul_jax.engine import gradients

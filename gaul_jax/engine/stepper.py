@@ -64,7 +64,9 @@ class Stepper:
         return jax.tree.map(lambda x: x if isinstance(x, Array) else x[ids % len(x)], state)
 
     def _shared(self, seed: np.ndarray, plan: Plan) -> tuple[PyTree, ...]:
-        shared = seed, plan.settings, plan.steering, plan.window
+        mapping = plan.settings.noncentring
+        settings = plan.settings._replace(noncentring=mapping and mapping.laid_out())
+        shared = seed, settings, plan.steering, plan.window
         # On a CPU, a compiled call takes NumPy's arrays far sooner.
         return shared if self.runner.is_local else place(shared, self.ensemble.mesh)
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from gaul_jax.adaptation import steering
 from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Tally, Window
 from gaul_jax.adaptation.metric import MAX_DENSE_DIM
-from gaul_jax.core.maps import Coordinates
+from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core.metric import as_metric
 from gaul_jax.core.noise import Seed
 from gaul_jax.core.types import LogDensityFn
@@ -64,8 +64,6 @@ def advance(
     transition = _adjusted if ensemble.metropolis else _unadjusted
     logdensity_fn = straightening.density(logdensity_fn, settings.noncentring)
     warmth = jnp.ones(dim + ensemble.metropolis, dtype)  # of the noise that refreshes the momentum
-    if isinstance(settings.noncentring, Coordinates):
-        warmth = warmth.at[:dim].set(jnp.where(settings.noncentring.is_hub, steer.heat**0.5, 1))
     source = loops.normal_source(seed, 2, dim + ensemble.metropolis, dtype)
     metric = settings.inverse_mass_matrix
     if dim > MAX_DENSE_DIM:  # they were found in float32, and reading them is what a product costs

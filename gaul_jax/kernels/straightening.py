@@ -14,19 +14,28 @@ from gaul_jax.core.positions import evaluate, flatten, unflatten, with_gradient
 from gaul_jax.core.types import LogDensityFn, PyTree, Vector
 
 
-def _fitted_to(mapping: Any, vector: Vector) -> Any:
-    if not hasattr(mapping, "inverse"):
+def _laid_out(mapping: Any) -> Any:
+    if not hasattr(mapping, "laid_out"):
         raise TypeError(
             "noncentring must be None, or come from the parameters of a result; "
             f"got {type(mapping).__name__}"
         )
+    with plain_arithmetic():
+        return mapping.laid_out()
+
+
+def _fitted_to(mapping: Any, vector: Vector) -> Any:
     check_size("noncentring", mapping.dim, vector)
+    # Slopes stay in float32, since reading them is much of what a map costs.
     leaves = jax.tree.map(jnp.asarray, mapping)
-    return jax.tree.map(lambda a: a.astype(vector.dtype) if a.dtype.kind == "f" else a, leaves)
+    return jax.tree.map(lambda a: a.astype(vector.dtype) if a.dtype == jnp.float64 else a, leaves)
 
 
 def density(logdensity_fn: LogDensityFn, mapping: Any) -> LogDensityFn:
     """The log-density of y, which has the structure of x. A `mapping` of None changes nothing."""
+    if mapping is None:
+        return logdensity_fn
+    mapping = _laid_out(mapping)
 
     def value_and_grad(y: PyTree) -> tuple[Array, PyTree]:
         with plain_arithmetic():
@@ -36,11 +45,14 @@ def density(logdensity_fn: LogDensityFn, mapping: Any) -> LogDensityFn:
             pulled = unflatten(image.pull(flatten(gradient)), y)
         return value + image.log_jacobian.astype(value.dtype), pulled
 
-    return logdensity_fn if mapping is None else with_gradient(value_and_grad)
+    return with_gradient(value_and_grad)
 
 
 def from_x(move: Callable[..., Any], mapping: Any) -> Callable[..., Any]:
     """Turn a move on `density` into one whose states are in x."""
+    if mapping is None:
+        return move
+    mapping = _laid_out(mapping)
 
     def converted(convert: Callable[..., Any], state: Any) -> Any:
         x, gradient = flatten(state.position), flatten(state.logdensity_grad)
@@ -57,4 +69,4 @@ def from_x(move: Callable[..., Any], mapping: Any) -> Callable[..., Any]:
         has_moved = jnp.any(flatten(new.position) != flatten(old.position))
         return select(has_moved, converted(restored, new), stayed), info
 
-    return move if mapping is None else moved
+    return moved

@@ -108,7 +108,7 @@ def _failed_steps(record: Record) -> tuple[Check, Check]:
     )
     if record.metropolis:
         return Check(divergent, divergent > 0), _PASSED
-    most = _UNDONE * draws.divergences.size * record.steps_per_draw
+    most = _UNDONE * record.num_chains * record.sampling_steps
     return Check(divergent, divergent > most), Check(outside, outside > 0)
 
 
@@ -122,8 +122,9 @@ def _funnel(record: Record) -> Check:
             levels = levels + mapping.forward(mapping.inverse(x)).log_jacobian
             left = energy_spread(levels.var(axis=1).mean(), record.template.dim)
             spread = xp.where(left < _STRAIGHT_SPREAD, left, xp.maximum(left, spread))
-        cost = record.draws.gradients.mean() / record.steps_per_draw
-        return Check(spread.astype(np.float32), (cost > _RETRIED) | (spread > _FUNNEL_SPREAD))
+        cost = (record.draws.gradients / record.strides).mean()
+        is_wide = (spread > _FUNNEL_SPREAD) & record.is_tuned  # a dropped map may have undone it
+        return Check(spread.astype(np.float32), (cost > _RETRIED) | is_wide)
 
     if record.metropolis or record.num_draws < MIN_DRAWS:
         return _PASSED

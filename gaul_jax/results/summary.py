@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from gaul_jax.coordinates import effects
-from gaul_jax.core.maps import Coordinates
+from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.results import diagnostics
 from gaul_jax.results.record import Record
 

@@ -12,9 +12,9 @@ from gaul_jax.adaptation import start, steering, step_size, warmup
 from gaul_jax.adaptation.chains import Chains, Tally, Window
 from gaul_jax.adaptation.plan import DONE, Plan
 from gaul_jax.adaptation.weighing import Weights
-from gaul_jax.coordinates import learner, stack
+from gaul_jax.coordinates import learner
 from gaul_jax.core.checks import MAX_COUNT
-from gaul_jax.core.maps import Coordinates
+from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core.points import Points, positions_of, restored, straightened
 from gaul_jax.engine.gradients import FAILURES, Evaluator, silent_callbacks
 from gaul_jax.engine.programs import fetch
@@ -41,23 +41,23 @@ def warm_up(
     """`centres` has a row for each chain, and `how` is the `start` of `sample`."""
     evaluator, padded = Evaluator(stepper.model), centres[np.arange(stepper.count) % len(centres)]
     state, plan = _begin(stepper, evaluator, seeds, padded, how, budget, mapping)
-    gradients, memory, weights = 0, mapping and learner.blank(state, plan), Weights.blank(state)
+    gradients, memory, weights = 0, mapping and learner.blank(centres.dtype), Weights.blank(state)
 
     def probe(rows: np.ndarray) -> np.ndarray:
         return evaluator(rows).usable_gradients
 
     while plan.stage != DONE:
         chains, plan = _window(stepper, state, seeds[1], plan)
-        state, weights, then, mixing, spent = stepper.close(chains, plan, weights)
+        state, weighed, then, mixing, spent = stepper.close(chains, plan, weights)
         gradients += spent
         bar.update(int(plan.window.length))
-        if memory and learner.is_interested(plan):
-            memory, is_due = learner.watch(memory, chains := fetch(chains), plan, then, mixing)
+        if memory:
+            memory, is_due = learner.watch(memory, stepper.count, plan, then, mixing)
             if is_due:
-                memory, revised = learner.revise(memory, probe, chains, plan, then, mixing)
+                memory, revised = learner.revise(memory, probe, fetch(chains), plan, mixing)
                 if revised:
-                    state, weights, then, *_ = stepper.close(*revised, weights)
-        plan = then
+                    state, weighed, then, *_ = stepper.close(*revised, weights)
+        plan, weights = then, weighed
         del chains  # before the next window's are made
     gradients += evaluator.count
     record = tuned(stepper.model.template, fetch(state), plan, len(centres), how, gradients)
@@ -154,7 +154,7 @@ def _frozen(record: Record, num_draws: int) -> Plan:
     """The plan for the run's next draws, by the program that warmed it up."""
     window = Window(record.next_step, num_draws * record.steps_per_draw, record.steps_per_draw)
     plan = Plan(DONE, window, record.settings, steering.FROZEN, 0.0, window.stride, 0, 0, True)
-    blank = stack.empty(record.template.dim) if record.could_learn else None
+    blank = Coordinates.none(record.template.dim) if record.could_learn else None
     plan = plan.with_settings(noncentring=record.settings.noncentring or blank)
     return warmup.typed(plan, record.template.dtype)
 

@@ -16,7 +16,7 @@ from gaul_jax.coordinates import learner
 from gaul_jax.core import positions
 from gaul_jax.core.arrays import plain_arithmetic
 from gaul_jax.core.checks import MAX_COUNT, check_count
-from gaul_jax.core.maps import Coordinates
+from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core.noise import draw_seeds
 from gaul_jax.core.points import positions_of, restored
 from gaul_jax.core.types import Key, LogDensityFn, PyTree

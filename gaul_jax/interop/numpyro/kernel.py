@@ -19,7 +19,7 @@ from gaul_jax.adaptation.plan import AUTOMATIC, DONE, Plan
 from gaul_jax.coordinates import learner
 from gaul_jax.core import positions
 from gaul_jax.core.arrays import on_host, plain_arithmetic, when
-from gaul_jax.core.maps import Coordinates
+from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core.noise import draw_seeds
 from gaul_jax.core.points import Points
 from gaul_jax.core.types import Key, LogDensityFn, PyTree

@@ -12,7 +12,7 @@ from numpyro.infer import init_to_feasible, init_to_uniform
 
 from gaul_jax.adaptation import start as starts
 from gaul_jax.core.checks import check_key
-from gaul_jax.core.maps import Coordinates
+from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core.types import Key
 from gaul_jax.interop.numpyro import adapter
 from gaul_jax.results import keeping

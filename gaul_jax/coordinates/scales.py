@@ -1,0 +1,95 @@
+"""Which coordinates are scales, by third derivatives; and probes, which are points far along them.
+
+Warm-up does not go deep into a funnel's neck, and a long run will. A fit needs no equilibrium, so
+the gradient at any point informs it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from gaul_jax.coordinates.columns import median, spread, standard
+from gaul_jax.coordinates.forms import skewed
+from gaul_jax.coordinates.hessian import Gradients, Point, Rows
+from gaul_jax.coordinates.maps import Levels
+
+# At each of a few points, the coordinates are nudged in random groups, so that few neighbours move
+# together. The nudge is in widths.
+_POINTS, _GROUPS, _NUDGE = 12, 8, 0.2
+_PUSH, _MAX_BEND = 0.5, 8.0
+_LOOSE = 0.3
+_PROBED = 0.6  # the bend of a log-sd that is known to within 15%, which has no neck to speak of
+# Each round trusts the last one's fit and goes further: to this change in a log-precision, or to
+# this many sds.
+REACHES = ((3, 5), (5, 7.5), (7.5, 11), (10, 15), (13, 21), (16, 30))
+_PROBES = 24  # in a round: about one for each weight of a member
+_WALL_POWER, _LEAST_REACH = 3, 3.0  # a wall steepens beyond what was seen; but go this many sds
+_JUST_ACROSS = 0.1  # of a scale's value; mirrored in full, a log-scale could overflow
+GRADIENTS = 2 * _POINTS * _GROUPS + len(REACHES) * _PROBES
+
+
+class Curvature(NamedTuple):
+    """How much one sd of each coordinate changes log-precisions."""
+
+    bend: Float[np.ndarray, " dim"]  # its own: 2 for each unit of a log-sd, and 0 for a normal
+    leverage: Float[np.ndarray, " dim"]  # all of them, in sum
+
+    @property
+    def hubs(self):
+        hubs = np.argsort(-self.leverage)[:16]
+        return hubs[self.leverage[hubs] > 0.5]
+
+
+def measure(x: Rows, g: Rows, gradients_at: Gradients) -> tuple[Curvature, Point]:
+    """By second differences of the gradient. Also a point at which the Hessian shows the scales."""
+    rng, dim, sds = np.random.default_rng(0), x.shape[1], spread(x)
+    some, nudge = np.arange(_POINTS) * len(x) // _POINTS, _NUDGE / spread(g)
+    x, g, groups = x[some], g[some], np.stack([rng.permutation(dim) % _GROUPS for _ in some])
+    nudges = rng.choice([-1, 1], x.shape) * nudge
+    steps = (groups[:, None] == np.arange(_GROUPS)[:, None]) * nudges[:, None]
+    rows = x[:, None] + np.stack([steps, -steps])
+    ends = np.nan_to_num(gradients_at(rows.reshape(-1, dim)).reshape(rows.shape), posinf=np.nan, neginf=np.nan, nan=np.nan)
+    second = np.nan_to_num(ends[0] + ends[1] - 2 * g[:, None])
+    own = np.take_along_axis(second, groups[:, None], 1)[:, 0] - median(second.swapaxes(0, 1))
+    precision = np.fmax(np.nansum((ends[1] - ends[0]) * steps, axis=1) / (2 * nudge**2), (_NUDGE / nudge) ** 2 / 4)
+    bend = np.minimum(np.abs(median(own / precision)) * sds / nudge**2, _MAX_BEND)
+    leverage = np.maximum(np.abs(median(second.sum(axis=1))) * sds / _NUDGE**2, bend)
+
+    # A member's coupling to its scale vanishes at its own mean, so each is pushed away from that.
+    usual = np.argmin(standard(x) ** 2 @ np.minimum(leverage, 100) ** 2)
+    widths = precision[usual] ** -0.5
+    position = x[usual] - _PUSH * widths * np.sign(g[usual]) * (bend < _LOOSE)
+    return Curvature(bend, leverage), Point(position, widths, gradients_at)
+
+
+def are_raw(x: Rows, scales: np.ndarray, gradients_at: Gradients) -> Int[np.ndarray, " raw"]:
+    """Those that keep one sign, and have no density just across zero, are sds and not logs."""
+    scales = scales[np.ptp(np.sign(x[:, scales]), axis=0) == 0]
+    across = x[[0] * len(scales)]
+    across[np.arange(len(scales)), scales] *= -_JUST_ACROSS
+    return scales[~np.isfinite(gradients_at(across)).all(axis=1)]
+
+
+def probes(levels: Levels, x: Rows, curvature: Curvature, turn: int) -> Rows:
+    """Some of the points, with loose scales moved far out and the rest where the map puts them."""
+    rng, (change, sds) = np.random.default_rng(turn), REACHES[turn]
+    plain = levels._replace(shape=0 * levels.shape + [[0], [1], [0], [0]])
+    y = plain.inverse(x[rng.permutation(len(x))[:_PROBES]])
+    # Slow chains spread less than the sd that the fit has found.
+    bend = curvature.bend / np.minimum(spread(y), 1)
+    is_hub = np.isin(np.arange(len(bend)), curvature.hubs)
+    if not len(scales := np.flatnonzero(np.where(is_hub, bend > min(len(bend) / 1000, 2) * _LOOSE + 0.05, curvature.bend > 0.6 + min(len(bend) / 1000, 1)))):
+        return y[:0]
+    lengths = np.diff(skewed(np.array([[-2.0], [0], [2]]), levels.shape[:, levels.rank[scales]])[0], axis=0)
+    reach = np.minimum(change / bend[scales], sds * np.minimum(bend[scales] / _LOOSE / WL, 1)) * (lengths / lengths.max(axis=0)) ** _WALL_POWER
+    # Evenly spread, so that each side has its share.
+    shares = rng.permuted(np.tile(np.linspace(-1, 1, len(y))[:, None], len(scales)), axis=0)
+    far = shares * np.maximum(np.where(shares < 0, *reach), _LEAST_REACH)
+    # Among many, only some are moved at once, or no probe would be like any point of a run.
+    y[:, scales] = np.where(rng.random(far.shape) < MOVE / len(scales) ** 0.5, far, y[:, scales])
+    if DEBUG: print(len(scales), bend[scales[:4]].round(2), (r := plain.forward(y).position[:, scales[:4]]).min(0).round(1), r.max(0).round(1))
+    return plain.forward(y).position
+
+
+MOVE, DEBUG, WL = 2, 0, 1.5
