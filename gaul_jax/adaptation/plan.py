@@ -6,7 +6,7 @@ from gaul_jax.adaptation.chains import Settings, Window
 from gaul_jax.adaptation.steering import Steering
 
 # The stages, as `warmup.SCHEDULE` lists them.
-SEARCH, TRIAL, SETTLE, DONE, RESHAPED, TAILS = range(6)
+SEARCH, TRIAL, SETTLE, DONE, RESHAPED = range(5)
 AUTOMATIC = -1  # as a budget: stop when the estimates have settled
 
 
@@ -23,7 +23,6 @@ class Plan(NamedTuple):
     windows: Any  # closed since the search began
     is_settled: Any
     may_restart: Any = True
-    has_been_heated: Any = False
     rested: Any = 0  # windows in a row in which no chain climbed
     is_weighing: Any = False  # whether the chains are all in one chain's mode, to weigh it
 

@@ -28,7 +28,6 @@ class Steering(NamedTuple):
     gain: Any
     delay: Any  # steps over which the gain halves
     is_searching: Any
-    heat: Any = 1.0  # the temperature of the hubs' momenta; only at 1 is the target kept
 
 
 FROZEN = Steering(target=0.0, gain=0.0, delay=1.0, is_searching=False)

@@ -16,8 +16,6 @@ _ADJUSTED = Steering(target=0.9, gain=0.25, delay=8.0, is_searching=False)
 # step 0.8 times as long tripled the least ESS of long runs, and this aim gives about that step.
 _ROUGH_TARGET = 0.95
 _UNADJUSTED = Steering(target=0.7, gain=0.12, delay=8.0, is_searching=False)
-# A few hundred steps then see tails that a whole run meets once. At 2, more runs stuck in a neck.
-_HEAT = 3.0
 _FIRST_STEP = 0.5  # times dim^−¼, which a unit Gaussian accepts even from its mode
 _SAFE_STEP = 1.05  # times the residual^−⅙, since its square goes as ε⁶ in the energy error
 _LONGEST = 1.3  # over √κ: with its jitter about a quarter turn, which forgets all of a Gaussian
@@ -76,14 +74,10 @@ def guess(plan: Plan, seen: Review) -> Plan:
 
 
 def soften(plan: Plan) -> Plan:
-    """The same window, with steps that are half as long and grow half as fast, and less heat."""
+    """The same window, with steps that are half as long and grow half as fast."""
     h, a, steer = plan.settings.step_size, plan.settings.gradient_weight, plan.steering
-    steer = steer._replace(gain=steer.gain / 2, heat=steer.heat**0.5)
+    steer = steer._replace(gain=steer.gain / 2)
     return plan.with_settings(step_size=h / 2, gradient_weight=a / 2)._replace(steering=steer)
-
-
-def heat(plan: Plan, _: Review) -> Plan:
-    return plan._replace(steering=plan.steering._replace(heat=_HEAT), has_been_heated=True)
 
 
 def pool(plan: Plan, seen: Review) -> Plan:

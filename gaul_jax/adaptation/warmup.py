@@ -17,7 +17,7 @@ from gaul_jax.adaptation import (
     windows,
 )
 from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Window
-from gaul_jax.adaptation.plan import AUTOMATIC, DONE, SEARCH, SETTLE, TAILS, TRIAL, Plan
+from gaul_jax.adaptation.plan import AUTOMATIC, DONE, SEARCH, SETTLE, TRIAL, Plan
 from gaul_jax.adaptation.review import Mixing, Review, review
 from gaul_jax.adaptation.start import is_usable
 from gaul_jax.adaptation.weighing import Weights
@@ -84,12 +84,7 @@ SCHEDULE = [
         lambda *_: DONE,
     ),
     # RESHAPED: set from outside, on a window that is to be reviewed in new coordinates.
-    Stage((), lambda plan, _: xp.where(plan.has_been_heated, TRIAL, TAILS)),
-    # TAILS: one window with heated hubs, to see how new coordinates do where a long run will go.
-    Stage(
-        (_adopt_metric, step_size.guess, friction.tune, step_size.heat, windows.tails),
-        lambda *_: TRIAL,
-    ),
+    Stage((), lambda *_: TRIAL),
 ]
 
 

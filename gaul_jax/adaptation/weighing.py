@@ -59,7 +59,7 @@ def _opened(weights: Weights, state: State, plan: Plan, seen: Review) -> Weights
     is_best = restart.is_first_best(mass)
     depth = restart.row(seen.level, is_best) - seen.level
     is_suspect = (mass < xp.max(mass) - margin) & (depth > weights.excused + margin)
-    # Most chains that are late need only one more window. A heated one is not of the target.
+    # Most chains that are late need only one more window.
     is_telling = (plan.stage == SETTLE) | ((plan.stage == TRIAL) & plan.is_settled)
     is_suspect &= plan.may_restart & is_telling & ~windows.is_in_reserve(plan)
     turn = xp.where(is_suspect, _SUSPECT, _BEST * (is_best & xp.any(is_suspect)))

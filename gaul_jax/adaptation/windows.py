@@ -9,7 +9,7 @@ from gaul_jax.adaptation.chains import Window
 from gaul_jax.adaptation.metric import MAX_DENSE_DIM
 from gaul_jax.adaptation.plan import AUTOMATIC, Plan
 from gaul_jax.adaptation.review import Review
-from gaul_jax.core.arrays import select, xp
+from gaul_jax.core.arrays import xp
 from gaul_jax.core.checks import check_count
 
 MAX_STEPS = 12_000  # without a budget; about what NUTS's warm-up spends on a hard posterior
@@ -19,7 +19,6 @@ _SEARCH_SHARE, _LAST_SHARE = 0.4, 6  # of a budget: 40% may search, and a sixth 
 _MAX_SEARCH_WINDOWS = 60  # a start 300 sd away at scales from 10⁻⁶ to 10⁶ takes up to 20
 # The least steps in a window, its least points over all chains, and its points for each dimension.
 _SEARCH_SIZE, _TRIAL_SIZE = (12, 48, 0.75), (24, 128, 1.5)
-_TAILS_SIZE = (48, 1152, 0.0)  # four times the points that a fit takes, so that they differ
 _MIN_GROWTH, _MAX_GROWTH = 1.4, 3.0
 _MARGIN = 1.3  # a window that falls just short must be followed by a longer one
 _POINTS, _MORE_POINTS = 30, 220  # independent, in the last window: on a Gaussian, and at worst more
@@ -98,10 +97,6 @@ def trial(plan: Plan, seen: Review) -> Plan:
     return _sized(plan, _TRIAL_SIZE, seen.chains, seen.dim)
 
 
-def tails(plan: Plan, seen: Review) -> Plan:
-    return _sized(plan, _TAILS_SIZE, seen.chains, seen.dim)
-
-
 def needed(seen: Review) -> Array:
     """The integration steps in a window that can be trusted."""
     # Learned coordinates look Gaussian where they were fitted, whatever they do in the tails.
@@ -120,7 +115,9 @@ def grow(plan: Plan, seen: Review) -> Plan:
 
 def thin(plan: Plan, seen: Review) -> Plan:
     """Make the draws far enough apart to be worth keeping."""
-    plain, hiding = (seen.lag * (least + more * seen.misfit) for least, more in (_THINNING, _HIDING_THINNING))
+    plain, hiding = (
+        seen.lag * (least + more * seen.misfit) for least, more in (_THINNING, _HIDING_THINNING)
+    )
     steps = plain + seen.is_straightened * xp.minimum(hiding - plain, _MARGIN_WORK / seen.dim**0.5)
     proposals = xp.ceil(xp.fmin(steps, MAX_THINNING) / plan.settings.num_integration_steps)
     sticks = seen.ensemble.metropolis & (1 - seen.rates.acceptance > _REPEATED)

@@ -38,7 +38,7 @@ def _with_row(array: Array, index: Array, row: Array) -> Array:
 class Blocks(NamedTuple):
     """Each level is padded to whole blocks, with slots that change nothing."""
 
-    count: Int[Array, ""]  # in use
+    used: Int[Array, ""]  # blocks
     groups: Int[Array, " block"]
     coordinates: Int[Array, "block slot"]
     rank: Int[Array, " dim"]  # the slot of each coordinate, counted over all blocks
@@ -68,7 +68,7 @@ class Blocks(NamedTuple):
         used = (parents != every.reshape(room, 1, size)).any(axis=2).sum(axis=1, dtype=xp.int32)
         slopes = blocked(levels.weights[1:].astype(xp.float32), 0)
         return cls(
-            count=xp.where(levels.depth > 0, slot_of[-1] // size + 1, 0).astype(xp.int32),
+            used=xp.where(levels.depth > 0, slot_of[-1] // size + 1, 0).astype(xp.int32),
             groups=-(-used // _GROUP),
             coordinates=blocked(levels.order, 0),
             rank=take(slot_of, levels.rank),
@@ -86,35 +86,44 @@ class Blocks(NamedTuple):
 
         def with_group(group: Array, forms: Array) -> Array:
             values = _apart(take(features.ravel(), _row(self.parents, group)))
-            return sum((a * b for a, b in zip(_row(self.slopes, group), values, strict=True)), forms)
+            return sum(
+                (a * b for a, b in zip(_row(self.slopes, group), values, strict=True)), forms
+            )
 
         own = _apart(_row(self.own, block)).astype(features.dtype)
         forms = _apart(lax.fori_loop(*self._groups(block), with_group, own[:FORMS]))
         return Conditional.of(forms, own[FORMS]), own[FORMS + 1 : -2], own[-2], own[-1] > 0
 
     def _each(self, by_slot: Array, unchanged: Vector) -> Vector:
-        return jnp.where(self.count > 0, take(by_slot.ravel(), self.rank), unchanged)
+        return jnp.where(self.used > 0, take(by_slot.ravel(), self.rank), unchanged)
 
     def forward(self, y: Vector) -> Image:
         def fill(block: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             given, shape, centre, is_logged = self._given(block, carry[0])
             member = Member.at(_apart(take(y, _row(self.coordinates, block))), given, shape)
             features, slope = feature(member.offset, is_logged)
-            rows = features, centre + member.offset, jnp.stack(_apart([slope, *member[1:4], *given[3:]]))
+            rows = (
+                features,
+                centre + member.offset,
+                jnp.stack(_apart([slope, *member[1:4], *given[3:]])),
+            )
             filled = (_with_row(array, block, row) for array, row in zip(carry, rows, strict=False))
             return *filled, carry[3] + jnp.log(member.by_y)
 
         zeros = jnp.zeros(self.coordinates.shape, y.dtype)
         blank = zeros, zeros, jnp.zeros((len(zeros), _KEPT, zeros.shape[1]), y.dtype), zeros[0]
-        _, x, kept, log_jacobians = lax.fori_loop(jnp.int32(0), self.count, fill, blank)
+        _, x, kept, log_jacobians = lax.fori_loop(jnp.int32(0), self.used, fill, blank)
 
         def carried(g: Vector, is_pulled: bool) -> Vector:
             def lift(turn: Array, found: Array) -> Array:
                 """A slot gathers the derivative in its feature, and then holds its result."""
-                block, size = self.count - 1 - turn, zeros.shape[1]
+                block, size = self.used - 1 - turn, zeros.shape[1]
                 slope, *rest = _apart(_row(kept, block))
-                member = Member(None, *rest[:3], Conditional(None, None, None, *rest[3:]))
-                own, by_children = take(g, _row(self.coordinates, block)), slope * lax.dynamic_slice_in_dim(found, block * size, size, **_IN_RANGE)
+                member = Member._make([None, *rest[:3], Conditional(None, None, None, *rest[3:])])
+                own, by_children = (
+                    take(g, _row(self.coordinates, block)),
+                    slope * lax.dynamic_slice_in_dim(found, block * size, size, **_IN_RANGE),
+                )
                 by_x = _apart(own + by_children if is_pulled else (own - member.bend) / member.by_y)
                 by_form = _apart(jnp.stack(member.by_form(by_x)))
 
@@ -125,9 +134,11 @@ class Blocks(NamedTuple):
 
                 found = lax.fori_loop(*self._groups(block), with_group, found)
                 result = by_x * member.by_y + member.bend if is_pulled else by_x - by_children
-                return lax.dynamic_update_slice_in_dim(found, _apart(result), block * size, 0, **_IN_RANGE)
+                return lax.dynamic_update_slice_in_dim(
+                    found, _apart(result), block * size, 0, **_IN_RANGE
+                )
 
-            return self._each(lax.fori_loop(jnp.int32(0), self.count, lift, zeros.ravel()), g)
+            return self._each(lax.fori_loop(jnp.int32(0), self.used, lift, zeros.ravel()), g)
 
         ways = (lambda g: carried(g, True)), (lambda g: carried(g, False))
         return Image(self._each(x, y), log_jacobians.sum(), *ways)
@@ -137,7 +148,9 @@ class Blocks(NamedTuple):
             given, shape, centre, is_logged = self._given(block, carry[0])
             offset = take(x, _row(self.coordinates, block)) - centre
             y = unskewed((offset - given.mean) / given.scale, shape)
-            return _with_row(carry[0], block, feature(offset, is_logged)[0]), _with_row(carry[1], block, y)
+            return _with_row(carry[0], block, feature(offset, is_logged)[0]), _with_row(
+                carry[1], block, y
+            )
 
         zeros = jnp.zeros(self.coordinates.shape, x.dtype)
-        return self._each(lax.fori_loop(jnp.int32(0), self.count, fill, (zeros, zeros))[1], x)
+        return self._each(lax.fori_loop(jnp.int32(0), self.used, fill, (zeros, zeros))[1], x)

@@ -13,26 +13,26 @@ from gaul_jax.coordinates.forms import FORMS, Conditional
 
 Weights: TypeAlias = Float[np.ndarray, "member weight"]  # each form's in turn, and then κ
 
-_INDEPENDENT = 100  # the points that a fit's are taken to be worth, against a unit prior
+_L, _T, _M = 0, 1, 2  # the forms l, t and m₁
 _OUTLYING = 6.0  # a squared residual that counts half; larger ones count less and less
+# The prior of a weight w has the precision 1/(w² + small²), against this many points. Its tails are
+# heavy, so it takes out slopes that are chance, and hardly shrinks those that a neck needs.
+_INDEPENDENT, _SMALL, _SMALL_IN_MEAN = 67, 0.1, 0.01
 _DAMPING, _EASING, _BRAKING = 1e-3, 0.2, 20.0  # Marquardt's: at first, after a gain, after a loss
 _STEPS = 16  # at most; a mean that goes as 1/s takes many
 _CONVERGED, _SETTLED = 1e-4, 0.01  # a gain that ends the fit: in all, and as a share of the loss
+_WORSE = 1.3  # the growth of a member's loss, with new points, for which it is fitted again
 _HUGE, _JITTER = 1e12, 1e-8  # squares must be finite in float32, and equations solvable
 _FOLLOWS = 0.05  # of t on the chief parent; at zero, a curved mean would be a saddle point
-_L, _M = 0, 2
-_WORSE = 1.3
-KAP = 2
-E1 = .01
-VIS = 0
-FL = 1.0
-COLD = 0
-M3 = 30
-DT = np.float32
-FROZ = 256
-CAP = 1.0
-K, EPS, LIN = 1.5, 0.1, 1.0
 _FLOOR = 0.1  # under a squared standard value, whose logarithm would otherwise be mostly noise
+
+
+def bounded(values: np.ndarray) -> np.ndarray:
+    return np.clip(np.nan_to_num(values), -_HUGE, _HUGE).astype(np.float32)
+
+
+def _loss(residuals: np.ndarray) -> np.ndarray:
+    return _OUTLYING * np.log1p(residuals**2 / _OUTLYING).mean(axis=1)
 
 
 class Sample(NamedTuple):
@@ -42,18 +42,19 @@ class Sample(NamedTuple):
     g: Float[np.ndarray, "member point"]
     terms: Float[np.ndarray, "member term point"]  # 1, and then the parents
     units: Float[np.ndarray, "member parent"]
-    worth: Float[np.ndarray, " point"]
+    visited: int  # the first points; the others are probes
 
     def residual(self, weights: Weights) -> tuple[np.ndarray, np.ndarray, np.ndarray, Conditional]:
         """Each member's loss; and the parts of its residual, s·∇ and y."""
         weights = weights.astype(np.float32)
         forms = weights[:, :-1].reshape(len(weights), FORMS, -1) @ self.terms
         given = Conditional.of(forms.swapaxes(0, 1), weights[:, -1:])
-        force, y = (np.clip(a, -_HUGE, _HUGE) for a in (given.scale * self.g, (self.x - given.mean) / given.scale))
-        return _OUTLYING * np.log1p((force + y) ** 2 * (self.worth / _OUTLYING)).mean(axis=1), force, y, given
+        parts = given.scale * self.g, (self.x - given.mean) / given.scale
+        force, y = (np.clip(each, -_HUGE, _HUGE) for each in parts)
+        return _loss(force + y), force, y, given
 
     def of(self, some: np.ndarray) -> "Sample":
-        return Sample(*(each[some] for each in self[:-1]), self.worth)
+        return Sample(self.x[some], self.g[some], self.terms[some], self.units[some], self.visited)
 
 
 def _regression(causes: np.ndarray, effect: np.ndarray, ridge: float) -> np.ndarray:
@@ -107,10 +108,10 @@ def _bent(weights: Weights, sample: Sample) -> Weights:
 
 
 def _prior(weights: Weights, terms: int) -> Weights:
-    """The precision of each weight, by a prior with heavy tails. It favours a linear mean."""
-    prior = K / (weights**2 + EPS**2)
-    prior[:, _M * terms : (_M + 1) * terms] = K / (weights[:, _M * terms : (_M + 1) * terms] ** 2 + E1**2)
-    prior[:, _M * terms], prior[:, 0], prior[:, terms], prior[:, -1] = LIN, 0, 1, KAP
+    """The precision of each weight. It favours a linear mean."""
+    is_mean = np.arange(weights.shape[1]) // terms == _M
+    prior = 1 / (weights**2 + np.where(is_mean, _SMALL_IN_MEAN, _SMALL) ** 2)
+    prior[:, _L * terms], prior[:, [_T * terms, _M * terms, -1]] = 0, 1
     return prior / _INDEPENDENT
 
 
@@ -120,30 +121,37 @@ def _descend(
     """Better weights for these forms and for κ, and their loss."""
     (count, terms, points), weights = sample.terms.shape, weights.copy()
     loss, force, y, given = sample.residual(weights)
-    noise = min(np.median(_OUTLYING * np.log1p((force + y)[:, : FROZ if VIS else None] ** 2 / _OUTLYING).mean(axis=1)), FL)
-    is_probe = np.arange(points) >= FROZ
+    # A probe is where the last fit put it, so a scale could hide its error there by shrinking.
+    # Its residual is therefore measured in the last scale.
+    is_probe = np.arange(points) >= sample.visited
     some, damping = np.arange(count), np.full(count, _DAMPING)
     free = np.append(np.add.outer(np.multiply(forms, terms), range(terms)), -1)
     for _ in range(steps):
-        trust = (points * (1 / sample.worth + (force + y) ** 2 / _OUTLYING)) ** -0.5
+        trust = (points * (1 + (force + y) ** 2 / _OUTLYING)) ** -0.5
         by_form = given.by_form(-trust / given.scale, trust * np.where(is_probe, -2 * y, force - y))
-        slopes = np.empty((len(some), len(free) + 1, points), DT)
+        slopes = np.empty((len(some), len(free) + 1, points), np.float32)
         for i, form in enumerate(forms):
-            np.multiply(by_form[form][:, None], sample.terms, out=slopes[:, i * terms : (i + 1) * terms])
-        slopes[:, -2], slopes[:, -1] = by_form[_L] * given.log_w * (len(forms) > 2), trust * (force + y)
+            np.multiply(
+                by_form[form][:, None], sample.terms, out=slopes[:, i * terms : (i + 1) * terms]
+            )
+        slopes[:, -2], slopes[:, -1] = (
+            by_form[_L] * given.log_w * (len(forms) > 2),
+            trust * (force + y),
+        )
         gram = (slopes @ slopes.mT).astype(float)
 
-        if not VIS: noise = min(np.median(loss), FL)
         # By its own loss, a member that fits badly would be held where it is.
+        noise = min(np.median(loss), 1)
         new, system = weights[some], gram[:, :-1, :-1]
         old, ridge = new[:, free], noise * _prior(new, terms)[:, free]
         diagonal = np.einsum("mii->mi", system)
-        diagonal += damping[some, None] * np.minimum(diagonal, CAP) + 1e-6 * diagonal + ridge + _JITTER
+        diagonal += (
+            damping[some, None] * np.minimum(diagonal, 1) + 1e-6 * diagonal + ridge + _JITTER
+        )
         new[:, free] -= np.linalg.solve(system, (gram[:, :-1, -1] + old * ridge)[..., None])[..., 0]
-        tried, *parts = sample.residual(new)
-        held = (parts[0] + parts[1]) * np.where(is_probe, given.scale / parts[2].scale, 1)
-        held = _OUTLYING * np.log1p(held**2 * (sample.worth / _OUTLYING)).mean(axis=1)
-        gain = loss[some] - held + np.sum(ridge * (old**2 - new[:, free] ** 2), axis=1)
+        tried, new_force, new_y, new_given = sample.residual(new)
+        held = (new_force + new_y) * np.where(is_probe, given.scale / new_given.scale, 1)
+        gain = loss[some] - _loss(held) + np.sum(ridge * (old**2 - new[:, free] ** 2), axis=1)
         is_better = gain > 0
         weights[some[is_better]], loss[some[is_better]] = new[is_better], tried[is_better]
         damping[some] *= np.where(is_better, _EASING, _BRAKING)
@@ -151,7 +159,7 @@ def _descend(
         goes_on = ~(np.abs(gain) < _CONVERGED + _SETTLED * loss[some])
         if not goes_on.any():
             break
-        pairs = zip((*parts[:2], *parts[2]), (force, y, *given), strict=True)
+        pairs = zip((new_force, new_y, *new_given), (force, y, *given), strict=True)
         force, y, *rest = (np.where(is_better[:, None], *pair)[goes_on] for pair in pairs)
         some, sample, given = some[goes_on], sample.of(goes_on), Conditional(*rest)
     return weights, loss

@@ -1,83 +1,109 @@
 """The weights of a map whose structure is known, from the lowest level up."""
 
+import copy
 import functools
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from gaul_jax.coordinates import fisher, skew, sweeps
 from gaul_jax.coordinates.columns import median, spread
-from gaul_jax.coordinates.forms import FORMS, Member, feature
+from gaul_jax.coordinates.forms import feature
 from gaul_jax.coordinates.hessian import Rows
 from gaul_jax.coordinates.maps import Levels
+from gaul_jax.coordinates.sweeps import Table
 from gaul_jax.core import cores
 
 _MEMBERS_AT_ONCE = 64  # enough to outweigh NumPy's overhead, and few enough for the cache
-_HUGE = 1e12  # in standard units; its square is finite in float32
 
 
-class Fit:
+class Units(NamedTuple):
+    middle: Float[np.ndarray, " place"]
+    size: Float[np.ndarray, " place"]
+
+    @classmethod
+    def of(cls, values: Table) -> "Units":
+        return cls(median(values.T), spread(values.T))
+
+
+class _Tables(NamedTuple):
+    offsets: Table  # x − centre
+    features: Table
+    terms: Table  # the features in standard units
+    by_x: Table  # the gradient, with the lower levels held in their own coordinates
+
+
+class Fit(NamedTuple):
     """It goes on from its last weights as points are added. The first ones set its units."""
 
-    def __init__(self, blank: Levels, x: Rows) -> None:
-        values, is_logged = sweeps.table(blank, x), blank.is_logged
-        self._middle, self._unit = median(values.T), spread(values.T)
-        blank.centre[:] = np.where(is_logged, 0, self._middle)
-        features = feature(values - blank.centre[:, None], is_logged[:, None])[0].T
-        self._feature_middle, self._feature_unit = median(features), spread(features)
-        self.levels, self._solved = blank, {}
+    levels: Levels
+    units: Units
+    feature_units: Units
+    standard: Float[np.ndarray, "place form term"]  # the weights in those units
+    loss: Float[np.ndarray, " place"]  # NaN before the first fit
 
-    def update(self, x: Rows, g: Rows, worth: np.ndarray) -> Levels:
-        self._worth = worth.astype(np.float32)
-        levels = self.levels
+    @classmethod
+    def blank(cls, levels: Levels) -> "Fit":
+        ones = np.ones(len(levels.order))
+        return cls(
+            levels, Units(ones, ones), Units(ones, ones), 0 * levels.weights.T, np.nan * ones
+        )
+
+    @classmethod
+    def about(cls, levels: Levels, x: Rows) -> "Fit":
+        units = Units.of(values := sweeps.table(levels, x))
+        levels = levels._replace(centre=np.where(levels.is_logged, 0, units.middle))
+        features = feature(values - levels.centre[:, None], levels.is_logged[:, None])[0]
+        return cls.blank(levels)._replace(units=units, feature_units=Units.of(features))
+
+    def update(self, x: Rows, g: Rows, visited: int) -> "Fit":
+        """The chains have `visited` the first points, and the others are probes."""
+        new, (middle, size) = copy.deepcopy(self), self.feature_units
+        levels = new.levels
         offsets = sweeps.table(levels, x) - levels.centre[:, None]
         features, slopes = feature(offsets, levels.is_logged[:, None])
-        terms = ((features - self._feature_middle[:, None]) / self._feature_unit[:, None]).astype(np.float32)
-        by_x = sweeps.table(levels, g)
+        terms = ((features - middle[:, None]) / size[:, None]).astype(np.float32)
+        tables = _Tables(offsets, features, terms, sweeps.table(levels, g))
         for places in reversed(sweeps.slices(levels)):
             starts = range(places.start, places.stop, _MEMBERS_AT_ONCE)
             shares = [slice(i, min(i + _MEMBERS_AT_ONCE, places.stop)) for i in starts]
-            task = functools.partial(self._solve, offsets, features, terms, by_x)
-            by_form = np.concatenate(cores.map_threads(task, shares), axis=1)
-            by_x += slopes * sweeps.Level(levels, places).on_parents(by_form)
-        return levels
+            by_form = cores.map_threads(functools.partial(new._solve, tables, visited), shares)
+            tables.by_x[:] += slopes * sweeps.Level(levels, places).on_parents(np.hstack(by_form))
+        return new
 
-    def _solve(self, offsets, features, terms, by_x, places):
-        with np.errstate(all="ignore"):
-            return self._solve_(offsets, features, terms, by_x, places)
-
-    def _solve_(
-        self, offsets: np.ndarray, features: np.ndarray, terms: np.ndarray, by_x: np.ndarray, places: slice
-    ) -> np.ndarray:
+    @np.errstate(all="ignore")
+    def _solve(self, tables: _Tables, visited: int, places: slice) -> np.ndarray:
         """Write these members into the map. Gives the derivatives in their forms."""
-        levels, unit = self.levels, self._unit[places, None]
+        levels, unit = self.levels, self.units.size[places, None]
+        offsets, by_x = tables.offsets[places], tables.by_x[places]
         is_parent = levels.parents[:, places] != np.arange(places.start, places.stop)
-        count = is_parent.sum(axis=0).max()
-        parents, is_parent = levels.parents[:count, places], is_parent[:count]
-        shift = (self._middle - levels.centre)[places, None]
-        x, g = (
-            np.clip(np.nan_to_num(a), -_HUGE, _HUGE).astype(np.float32)
-            for a in ((offsets[places] - shift) / unit, by_x[places] * unit)
-        )
-        known = np.ones((len(x), 1 + count, x.shape[1]), np.float32)
-        np.multiply(terms[parents.T], is_parent.T[..., None], out=known[:, 1:])
-        sample = fisher.Sample(x, g, known, self._feature_unit[parents.T], self._worth)
-        if places.start not in self._solved:
-            self._solved[places.start] = fisher.first_guess(sample), np.zeros(len(x))
-        weights, loss = self._solved[places.start]
-        weights, _ = self._solved[places.start] = fisher.improve(weights, sample, loss)
+        terms = 1 + is_parent.sum(axis=0).max()
+        parents, is_parent = levels.parents[: terms - 1, places], is_parent[: terms - 1]
+        shift = (self.units.middle[places] - levels.centre[places])[:, None]
+        middles, sizes = (each[parents] for each in self.feature_units)
 
-        raw = weights[:, :-1].reshape(len(x), FORMS, -1).T.copy()
-        raw[1:] *= (is_parent / self._feature_unit[parents])[:, None]
+        known = np.ones((len(unit), terms, offsets.shape[1]), np.float32)
+        np.multiply(tables.terms[parents.T], is_parent.T[..., None], out=known[:, 1:])
+        x, g = fisher.bounded((offsets - shift) / unit), fisher.bounded(by_x * unit)
+        sample = fisher.Sample(x, g, known, sizes.T, visited)
+        standard, loss = self.standard[places, :, :terms], self.loss[places]
+        weights = np.column_stack([standard.reshape(len(x), -1), levels.kappa[places]])
+        if np.isnan(loss).all():
+            weights = fisher.first_guess(sample)
+        weights, loss[:] = fisher.improve(weights, sample, loss)
+        standard[:], levels.kappa[places] = weights[:, :-1].reshape(standard.shape), weights[:, -1]
+
+        raw = standard.T.copy()
+        raw[1:] *= (is_parent / sizes)[:, None]
         raw[:, 2:] *= unit.T
         raw[1:] = raw[1:].astype(np.float32)
-        raw[0] -= np.sum(raw[1:] * self._feature_middle[parents][:, None], axis=0)
+        raw[0] -= np.sum(raw[1:] * middles[:, None], axis=0)
         raw[0, 0] += np.log(unit[:, 0])
         raw[0, 2] += shift[:, 0]
-        levels.weights[: 1 + count, :, places], levels.kappa[places] = raw, weights[:, -1]
+        levels.weights[:terms, :, places] = raw
 
-        level = sweeps.Level(levels, places)
-        given = level.given(features)
-        u = (offsets[places] - given.mean) / given.scale
-        levels.shape[:, places] = skew.fit(u.T, (by_x[places] * given.scale).T)
-        return np.stack(given.by_form(by_x[places], by_x[places] * given.scale * u + 1))
+        given = sweeps.Level(levels, places).given(tables.features)
+        u, by_u = (offsets - given.mean) / given.scale, by_x * given.scale
+        levels.shape[:, places] = skew.fit(u.T, by_u.T)
+        return np.stack(given.by_form(by_x, by_u * u + 1))

@@ -6,6 +6,7 @@ believed if they agree. What is known is taken out of the readings, which uncove
 Berinde, Indyk and Ružić's sparse matching pursuit, 2008). That takes about 4√dim gradients.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -26,7 +27,7 @@ _LARGEST, _PASSES = 10, 6  # readings that a pass follows up, in each row; and t
 _AGREE, _FAINT = 0.1, 1e-3  # the relative gap between readings of one entry; an entry that is noise
 _ROWS_AT_ONCE = 2048
 # An eigenvalue that only a term in the sum of many coordinates reaches: a band of n has at most n.
-_SWAMPING, _MAX_SWAMPING, _POWER_ITERATIONS = 20.0, 8, 3
+_SWAMPING, MAX_SUMS, _POWER_ITERATIONS = 20.0, 8, 3
 
 
 class Point(NamedTuple):
@@ -60,15 +61,16 @@ def _primes(dim: int) -> list[int]:
     return list(itertools.islice(primes, _PRIMES))
 
 
-def nudges(dim: int) -> int:
-    return min(dim, sum(_primes(dim)))
+def most_gradients(dim: int) -> int:
+    """Besides those for the hubs."""
+    return 1 + min(dim, sum(_primes(dim))) + 2 * (1 + MAX_SUMS)
 
 
 def _without_sums(
     point: Point, readings: np.ndarray, directions: sparse.csr_array
 ) -> tuple[np.ndarray, np.ndarray]:
     """A soft sum-to-zero term couples everything. It is one direction, and left to the metric."""
-    axes = readings[:, np.argsort(-np.sum(readings**2, axis=0))[:_MAX_SWAMPING]]
+    axes = readings[:, np.argsort(-np.sum(readings**2, axis=0))[:MAX_SUMS]]
     for _ in range(_POWER_ITERATIONS):
         axes = np.linalg.qr(readings @ (readings.T @ axes))[0]
     for _ in range(2):  # the readings point the way, and products with the Hessian itself are exact
@@ -80,10 +82,11 @@ def _without_sums(
 
 
 def _believed(
-    readings: np.ndarray, rows: np.ndarray, sizes: np.ndarray, primes: list[int], turn: int
+    readings: np.ndarray, sizes: np.ndarray, turn: int, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows, columns and values. Two large readings point to a column, and the others check it."""
-    firsts, dim = np.cumsum([0, *primes]), sizes.shape[1]
+    primes = _primes(dim := sizes.shape[1])
+    firsts = np.cumsum([0, *primes])
     one, other = list(itertools.combinations(range(_PRIMES), 2))[turn]
     parts = (-np.abs(readings[rows, firsts[i] : firsts[i + 1]]) for i in (one, other))
     a, b = (np.argpartition(part, _LARGEST)[:, :_LARGEST] for part in parts)
@@ -104,13 +107,15 @@ def _symmetric(matrix: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array((matrix + matrix.T).multiply((is_known + is_known.T).power(-1)))
 
 
-def _decoded(readings: np.ndarray, directions: sparse.csr_array, sizes: np.ndarray) -> sparse.csr_array:
+def _decoded(
+    readings: np.ndarray, directions: sparse.csr_array, sizes: np.ndarray
+) -> sparse.csr_array:
     dim = len(readings)
-    found, primes = sparse.csr_array((dim, dim), dtype=np.float32), _primes(dim)
+    found = sparse.csr_array((dim, dim), dtype=np.float32)
     for turn in range(_PASSES):
         rows = np.flatnonzero(np.abs(readings).max(axis=1) > _FAINT)
         shares = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
-        parts = cores.map_threads(lambda some: _believed(readings, some, sizes, primes, turn), shares)  # noqa: B023
+        parts = cores.map_threads(functools.partial(_believed, readings, sizes, turn), shares)
         rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
         new = _symmetric(sparse.csr_array((values, (rows, columns)), (dim, dim)))
         explained = (new @ directions.T).tocoo()
@@ -122,23 +127,27 @@ def _decoded(readings: np.ndarray, directions: sparse.csr_array, sizes: np.ndarr
 def measure(point: Point, hubs: Int[np.ndarray, " hub"]) -> Hessian:
     """The columns of the `hubs` are measured alone, since their entries are many and small."""
     dim = len(point.widths)
-    if nudges(dim) == dim:
+    if dim <= sum(_primes(dim)):
         matrix = point.columns(np.arange(dim))
-        matrix, sums = _without_sums(point, (matrix + matrix.T) / 2, sparse.eye_array(dim, format="csr"))
+        matrix, sums = _without_sums(
+            point, (matrix + matrix.T) / 2, sparse.eye_array(dim, format="csr")
+        )
         return Hessian(sparse.csr_array(matrix * (np.abs(matrix) > _FAINT)), np.zeros(dim), sums)
 
     # Of unequal sizes, so that equal entries neither cancel nor pass for one another.
     rng, primes, everyone = np.random.default_rng(0), _primes(dim), np.arange(dim)
     sizes = rng.choice([-1, 1], (_PRIMES, dim)) * rng.uniform(0.5, 1.5, (_PRIMES, dim))
     sizes = np.where(np.isin(everyone, hubs), 0, sizes).astype(np.float32)
-    by_prime = (((size, (everyone % p, everyone)), (p, dim)) for size, p in zip(sizes, primes, strict=True))
+    by_prime = (
+        ((size, (everyone % p, everyone)), (p, dim)) for size, p in zip(sizes, primes, strict=True)
+    )
     directions = sparse.vstack(list(itertools.starmap(sparse.csr_array, by_prime)), format="csr")
+    of_hubs = sparse.csr_array(point.columns(hubs)) @ sparse.eye_array(dim, format="csr")[hubs]
     readings = point.times(directions)
     readings[hubs] = 0
     readings, sums = _without_sums(point, readings, directions)
     with np.errstate(all="ignore"):
         matrix = _decoded(readings, directions, sizes)
-    of_hubs = sparse.csr_array(point.columns(hubs)) @ sparse.eye_array(dim, format="csr")[hubs]
     matrix = matrix + _symmetric(of_hubs)
     own = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1)
     unread = np.einsum("dr,dr->d", readings, readings) / np.sum(sizes**2, axis=0).mean()

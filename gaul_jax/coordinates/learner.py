@@ -9,20 +9,17 @@ After each window of tuning, the learner is in one of these states:
    If another wins, the window is closed again in its coordinates, and tuning starts afresh.
 """
 
-import contextlib
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from gaul_jax.adaptation import start, warmup, windows
 from gaul_jax.adaptation.chains import Chains
-from gaul_jax.adaptation.plan import DONE, RESHAPED, SETTLE, TAILS, TRIAL, Plan
+from gaul_jax.adaptation.plan import DONE, RESHAPED, SETTLE, TRIAL, Plan
 from gaul_jax.adaptation.review import Mixing
 from gaul_jax.coordinates import score, search
 from gaul_jax.coordinates.hessian import Gradients
 from gaul_jax.coordinates.maps import Coordinates
-from gaul_jax.coordinates.score import Rival
 from gaul_jax.core.arrays import select, xp
 from gaul_jax.core.points import Points, restored, straightened
 from gaul_jax.core.types import AnyArray
@@ -39,7 +36,6 @@ _MAX_FITS = 8  # chains that come down a long valley use about five before they 
 _GOOD = 0.5
 _WORSE = 3.0
 _DEAR, _HIDDEN = 0.45, 0.2
-HEAT = 0
 
 
 class Memory(NamedTuple):
@@ -92,60 +88,83 @@ def watch(
     """The memory after the window of `plan`, and whether to `revise` the plan that follows."""
     mapping, steps = plan.settings.noncentring, chains * plan.window.length
     memory = memory._replace(spent=memory.spent + steps.astype(memory.spent.dtype))
-    is_tuning = (plan.stage == TRIAL) | (plan.stage == SETTLE) | (plan.stage == TAILS)
+    is_tuning = (plan.stage == TRIAL) | (plan.stage == SETTLE)
     is_free = ~plan.is_weighing & ~windows.is_spent(plan, _LAST_CHANGE)
     ratio = min(_SLOW + mapping.dim / _DIMS_FOR_ONE_MORE, _VERY_SLOW)
     is_slow = then.lag > ratio * _GAUSSIAN_LAG * mapping.dim ** (1 / 6)
     has_cause = (mapping.depth > 0) | (is_slow & mixing.is_curved)
     is_time = (memory.spent >= memory.due) | (then.stage == DONE)
     is_plain = (mapping.depth == 0) & is_tuning & is_free
-    cost = xp.where(8 * then.lag < plan.window.length * plan.settings.num_integration_steps, mixing.cost, xp.inf)
+    cost = xp.where(
+        8 * then.lag < plan.window.length * plan.settings.num_integration_steps, mixing.cost, xp.inf
+    )
     memory = memory._replace(plain_cost=xp.where(is_plain, cost, memory.plain_cost))
     is_time |= mixing.cost > _WORSE * memory.plain_cost
     has_points = steps >= _LEAST_STEPS
-    return memory, is_tuning & is_free & has_cause & is_time & has_points & (memory.fits < _MAX_FITS)
+    return memory, is_tuning & is_free & has_cause & is_time & has_points & (
+        memory.fits < _MAX_FITS
+    )
 
 
-def _evenly(chains: Chains, records: int) -> Points:
-    total = len(chains.positions) * records
-    some = np.unique(np.arange(_POINTS) * total // _POINTS)
-    return Points(*(each[some // records, some % records].astype(float) for each in chains.records))
+class Case(NamedTuple):
+    """What a window says of the coordinates that it was in."""
+
+    points: Points  # in the user's coordinates
+    slowness: AnyArray
+    to_beat: AnyArray  # the slowness that other coordinates must be under
+    is_open: AnyArray  # whether a fit is wanted
+
+    @classmethod
+    def blank(cls, chains: Chains) -> "Case":
+        x = xp.zeros((_count(chains), chains.positions.shape[2]), chains.positions.dtype)
+        return cls(Points(x, x[:, 0], x), x[0, 0], x[0, 0], xp.array(False))
 
 
-def _choose(current: Rival, gradients_at: Gradients, loss: float) -> Rival:
-    points = restored(current.mapping, current.points)
+def _count(chains: Chains) -> int:
+    count, _, dim = chains.positions.shape
+    return min(_POINTS, count * windows.capacity(count, dim))
+
+
+def look(memory: Memory, chains: Chains, plan: Plan, mixing: Mixing) -> Case:
+    mapping, records, count = plan.settings.noncentring, int(plan.window.records), _count(chains)
+    some = np.arange(count) * (len(chains.positions) * records) // count
+    seen = Points(*(each[some // records, some % records].astype(float) for each in chains.records))
+    slowness, ratio = score.slowness(seen), mixing.cost / memory.plain_cost
+    loss = np.log(ratio) if ratio > _WORSE else 0
+    is_content = mapping.depth and not loss and slowness < min(memory.promised, _GOOD) + score.GAIN
     # A new map undoes the tuning, so it must gain.
-    rivals = [current.handicapped(loss - (score.GAIN if current.mapping.depth else _DEAR * min(current.mapping.dim / 1000, 1) - _HIDDEN))]
-    with contextlib.suppress(np.linalg.LinAlgError):  # as from points that run off
-        x, _, g = score.split(points)[0]
-        rivals.append(Rival.of(search.find(x, g, lambda rows: gradients_at(rows).astype(float)), points))
-    if current.mapping.depth:
-        rivals.append(Rival.of(Coordinates.none(current.mapping.dim), points))
-    return score.best(*rivals)
+    margin = score.GAIN if mapping.depth else _DEAR * min(mapping.dim / 1000, 1) - _HIDDEN
+    return Case(restored(mapping, seen), slowness, slowness + loss - margin, not is_content)
 
 
-def revise(
-    memory: Memory, gradients_at: Gradients, chains: Chains, plan: Plan, mixing: Mixing
+def choose(
+    memory: Memory, chains: Chains, plan: Plan, case: Case, found: Coordinates
 ) -> tuple[Memory, tuple[Chains, Plan] | None]:
     """The finished window in better coordinates, to close again; or None."""
     old, dtype = plan.settings.noncentring, chains.positions.dtype
-    seen = _evenly(chains, int(plan.window.records))
-    current = Rival(old, seen, score.slowness(seen))
-    loss = np.log(mixing.cost / memory.plain_cost) if mixing.cost > _WORSE * memory.plain_cost else 0
-    if plan.stage == TAILS: loss = 0.2
-    if old.depth and not loss and current.slowness < min(memory.promised, _GOOD) + score.GAIN:
-        return memory, None
-    best = _choose(current, gradients_at, loss)
-    memory = memory._replace(fits=memory.fits + 1)
-    mapping = warmup.typed(best.mapping, dtype)
+    points, memory = warmup.typed(case.points, float), memory._replace(fits=memory.fits + 1)
+    rivals = [found, Coordinates.none(old.dim)] if old.depth else [found]
+    scores = [score.slowness(straightened(each, points)) for each in rivals]
+    mapping = warmup.typed(rivals[np.argmin(scores)], dtype)
     state = straightened(mapping, restored(old, chains.state))
-    if best.mapping is old or not start.is_usable(state).all():
-        return memory._replace(due=_SPACING * memory.spent, promised=current.slowness), None
+    is_better = min(scores) < case.to_beat and bool(mapping.depth or old.depth)
+    if not (is_better and start.is_usable(state).all()):
+        return memory._replace(due=_SPACING * memory.spent, promised=case.slowness), None
 
     y, levels, gradients = straightened(mapping, restored(old, chains.records))
     chains = chains._replace(state=state, positions=y, logdensities=levels, gradients=gradients)
     first = score.diagonal_metric(chains.first(plan.window.records).records)
     plan = plan.with_settings(noncentring=mapping, inverse_mass_matrix=first)
     # A first map promises nothing, as its points are of chains that mixed slowly.
-    memory = memory._replace(promised=best.slowness * (old.depth > 0))
-    return memory, (chains, warmup.typed(plan._replace(stage=RESHAPED, has_been_heated=not HEAT or memory.fits > HEAT), dtype))
+    memory = memory._replace(promised=min(scores) * (old.depth > 0))
+    return memory, (chains, warmup.typed(plan._replace(stage=RESHAPED), dtype))
+
+
+def revise(
+    memory: Memory, gradients_at: Gradients, chains: Chains, plan: Plan, mixing: Mixing
+) -> tuple[Memory, tuple[Chains, Plan] | None]:
+    """All the steps of a revision. `engine.loop` takes the same ones under `jit`."""
+    if not (case := look(memory, chains, plan, mixing)).is_open:
+        return memory, None
+    x, _, g = score.split(case.points)[0]
+    return choose(memory, chains, plan, case, search.find(gradients_at, x, g))

@@ -67,7 +67,9 @@ class Levels(NamedTuple):
     is_logged: Bool[AnyArray, " place"]
 
     @classmethod
-    def of(cls, numbers: Int[np.ndarray, " dim"], parents: Int[np.ndarray, "parent dim"]) -> "Levels":
+    def of(
+        cls, numbers: Int[np.ndarray, " dim"], parents: Int[np.ndarray, "parent dim"]
+    ) -> "Levels":
         """The identity, with each coordinate in the level of that number and under its parents."""
         dim = len(numbers)
         # Neighbours are applied and fitted together, and so should have about as many parents.

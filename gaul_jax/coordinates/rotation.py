@@ -13,7 +13,7 @@ from gaul_jax.coordinates.hessian import Hessian, Point
 from gaul_jax.coordinates.maps import MAX_ROTATED, PARENTS, Rotation
 from gaul_jax.coordinates.structure import ranks_in_rows
 
-# A sum of squared partial correlations. Neighbours that are not coupled to one another give under 1.
+# A sum of squared partial correlations, less the few largest. In a tree or a grid it is under 1.
 _DENSE, _FEW = 1.0, 2
 _SHIFT = 0.5  # of the scale, in sds
 
@@ -45,7 +45,10 @@ def fit(
     axes = widths[members, None] * vectors
     size = np.exp(np.linalg.slogdet(axes)[1] / count)
     none = Rotation.none(dim)
-    none.axes[:count, :count], none.dual[:count, :count] = axes.T / size, np.linalg.inv(axes.T / size)
+    none.axes[:count, :count], none.dual[:count, :count] = (
+        axes.T / size,
+        np.linalg.inv(axes.T / size),
+    )
     others = np.setdiff1d(np.arange(dim), members)
     rotation = none._replace(is_used=np.True_, members=np.append(members, others)[:MAX_ROTATED])
 

@@ -7,7 +7,7 @@ the gradient at any point informs it.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from gaul_jax.coordinates.columns import median, spread, standard
 from gaul_jax.coordinates.forms import skewed
@@ -17,16 +17,18 @@ from gaul_jax.coordinates.maps import Levels
 # At each of a few points, the coordinates are nudged in random groups, so that few neighbours move
 # together. The nudge is in widths.
 _POINTS, _GROUPS, _NUDGE = 12, 8, 0.2
-_PUSH, _MAX_BEND = 0.5, 8.0
-_LOOSE = 0.3
-_PROBED = 0.6  # the bend of a log-sd that is known to within 15%, which has no neck to speak of
+_PUSH = 0.5  # in widths, from the point at which the Hessian is taken
+_MAX_BEND = 8.0  # that of a log-sd which is hardly known at all; more is a wall
+_LOOSE = 0.3  # the bend of a log-sd that is known to within 15%, which has no neck to speak of
+_HUBS, _HUB = 16, 0.5  # the most coordinates that are measured on their own, and the least leverage
 # Each round trusts the last one's fit and goes further: to this change in a log-precision, or to
 # this many sds.
 REACHES = ((3, 5), (5, 7.5), (7.5, 11), (10, 15), (13, 21), (16, 30))
-_PROBES = 24  # in a round: about one for each weight of a member
+PROBES = 24  # in a round: about one for each weight of a member
+_DIMS_FOR_MORE_BEND = 1000  # a round costs in proportion, so a large model needs more cause
 _WALL_POWER, _LEAST_REACH = 3, 3.0  # a wall steepens beyond what was seen; but go this many sds
 _JUST_ACROSS = 0.1  # of a scale's value; mirrored in full, a log-scale could overflow
-GRADIENTS = 2 * _POINTS * _GROUPS + len(REACHES) * _PROBES
+GRADIENTS = 2 * _POINTS * _GROUPS + 2 * _HUBS + 1  # with the hubs' columns and signs
 
 
 class Curvature(NamedTuple):
@@ -36,9 +38,17 @@ class Curvature(NamedTuple):
     leverage: Float[np.ndarray, " dim"]  # all of them, in sum
 
     @property
-    def hubs(self):
-        hubs = np.argsort(-self.leverage)[:16]
-        return hubs[self.leverage[hubs] > 0.5]
+    def hubs(self) -> Int[np.ndarray, " hub"]:
+        strongest = np.argsort(-self.leverage)[:_HUBS]
+        return strongest[self.leverage[strongest] > _HUB]
+
+    @property
+    def is_hub(self) -> Bool[np.ndarray, " dim"]:
+        return np.isin(np.arange(len(self.bend)), self.hubs)
+
+    @property
+    def is_scale(self) -> Bool[np.ndarray, " dim"]:
+        return self.is_hub | (self.bend > _LOOSE)
 
 
 def measure(x: Rows, g: Rows, gradients_at: Gradients) -> tuple[Curvature, Point]:
@@ -49,10 +59,11 @@ def measure(x: Rows, g: Rows, gradients_at: Gradients) -> tuple[Curvature, Point
     nudges = rng.choice([-1, 1], x.shape) * nudge
     steps = (groups[:, None] == np.arange(_GROUPS)[:, None]) * nudges[:, None]
     rows = x[:, None] + np.stack([steps, -steps])
-    ends = np.nan_to_num(gradients_at(rows.reshape(-1, dim)).reshape(rows.shape), posinf=np.nan, neginf=np.nan, nan=np.nan)
+    ends = gradients_at(rows.reshape(-1, dim)).reshape(rows.shape)
     second = np.nan_to_num(ends[0] + ends[1] - 2 * g[:, None])
     own = np.take_along_axis(second, groups[:, None], 1)[:, 0] - median(second.swapaxes(0, 1))
-    precision = np.fmax(np.nansum((ends[1] - ends[0]) * steps, axis=1) / (2 * nudge**2), (_NUDGE / nudge) ** 2 / 4)
+    precision = np.nansum((ends[1] - ends[0]) * steps, axis=1) / (2 * nudge**2)
+    precision = np.fmax(precision, (_NUDGE / nudge / 2) ** 2)
     bend = np.minimum(np.abs(median(own / precision)) * sds / nudge**2, _MAX_BEND)
     leverage = np.maximum(np.abs(median(second.sum(axis=1))) * sds / _NUDGE**2, bend)
 
@@ -73,23 +84,23 @@ def are_raw(x: Rows, scales: np.ndarray, gradients_at: Gradients) -> Int[np.ndar
 
 def probes(levels: Levels, x: Rows, curvature: Curvature, turn: int) -> Rows:
     """Some of the points, with loose scales moved far out and the rest where the map puts them."""
+    if turn == len(REACHES):
+        return x[:0]
     rng, (change, sds) = np.random.default_rng(turn), REACHES[turn]
     plain = levels._replace(shape=0 * levels.shape + [[0], [1], [0], [0]])
-    y = plain.inverse(x[rng.permutation(len(x))[:_PROBES]])
+    y = plain.inverse(x[rng.permutation(len(x))[:PROBES]])
     # Slow chains spread less than the sd that the fit has found.
-    bend = curvature.bend / np.minimum(spread(y), 1)
-    is_hub = np.isin(np.arange(len(bend)), curvature.hubs)
-    if not len(scales := np.flatnonzero(np.where(is_hub, bend > min(len(bend) / 1000, 2) * _LOOSE + 0.05, curvature.bend > 0.6 + min(len(bend) / 1000, 1)))):
-        return y[:0]
-    lengths = np.diff(skewed(np.array([[-2.0], [0], [2]]), levels.shape[:, levels.rank[scales]])[0], axis=0)
-    reach = np.minimum(change / bend[scales], sds * np.minimum(bend[scales] / _LOOSE / WL, 1)) * (lengths / lengths.max(axis=0)) ** _WALL_POWER
+    bend, size = curvature.bend / np.minimum(spread(y), 1), x.shape[1] / _DIMS_FOR_MORE_BEND
+    is_loose = bend > _LOOSE * (min(size, 2) + 1 / 6), curvature.bend > 2 * _LOOSE + min(size, 1)
+    if not len(scales := np.flatnonzero(np.where(curvature.is_hub, *is_loose))):
+        return x[:0]
+    ends = skewed(np.array([[-2.0], [0], [2]]), levels.shape[:, levels.rank[scales]])[0]
+    sides, bend = np.diff(ends, axis=0), bend[scales]
+    reach = np.minimum(change / bend, sds * np.minimum(bend / (1.5 * _LOOSE), 1))
+    reach = np.maximum(reach * (sides / sides.max(axis=0)) ** _WALL_POWER, _LEAST_REACH)
     # Evenly spread, so that each side has its share.
     shares = rng.permuted(np.tile(np.linspace(-1, 1, len(y))[:, None], len(scales)), axis=0)
-    far = shares * np.maximum(np.where(shares < 0, *reach), _LEAST_REACH)
     # Among many, only some are moved at once, or no probe would be like any point of a run.
-    y[:, scales] = np.where(rng.random(far.shape) < MOVE / len(scales) ** 0.5, far, y[:, scales])
-    if DEBUG: print(len(scales), bend[scales[:4]].round(2), (r := plain.forward(y).position[:, scales[:4]]).min(0).round(1), r.max(0).round(1))
+    is_moved = rng.random(shares.shape) < 2 / len(scales) ** 0.5
+    y[:, scales] = np.where(is_moved, shares * np.where(shares < 0, *reach), y[:, scales])
     return plain.forward(y).position
-
-
-MOVE, DEBUG, WL = 2, 0, 1.5

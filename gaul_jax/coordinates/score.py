@@ -1,18 +1,16 @@
 """How well a map does, on points that no fit has seen."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
-
 import numpy as np
+from blackjax.mcmc.metrics import LowRankInverseMassMatrix
 
 from gaul_jax.adaptation import metric
-from gaul_jax.core.points import Points, straightened
+from gaul_jax.core.points import Points
 
 _RUN, _FOLDS = 24, 3  # points are held out in runs, since neighbours are alike; one run in three
 GAIN = 0.1  # in `slowness`; a smaller one is chance, and repays no new tuning or dearer steps
 
 
-def diagonal_metric(points: Points) -> Any:
+def diagonal_metric(points: Points) -> LowRankInverseMassMatrix:
     x, g = (a.reshape(-1, a.shape[-1]).std(axis=0) for a in points[::2])
     return metric.first(np.nan_to_num(g / x, nan=1, posinf=1)[None])
 
@@ -39,21 +37,3 @@ def slowness(points: Points) -> float:
     """
     misfit = misfits(points)
     return float(np.nan_to_num(np.log1p(misfit.max()) / 2 + np.log1p(misfit.mean()), nan=np.inf))
-
-
-class Rival(NamedTuple):
-    mapping: Any
-    points: Points  # in its coordinates
-    slowness: float
-
-    @classmethod
-    def of(cls, mapping: Any, points: Points) -> "Rival":
-        """From points in the user's coordinates."""
-        return cls(mapping, straight := straightened(mapping, points), slowness(straight))
-
-    def handicapped(self, by: float) -> "Rival":
-        return self._replace(slowness=self.slowness + by)
-
-
-def best(*rivals: Rival) -> Rival:
-    return min(rivals, key=lambda rival: rival.slowness)

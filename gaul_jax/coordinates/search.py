@@ -1,58 +1,113 @@
-"""A map from positions and gradients: structure, then fit, then probes of the tails."""
+"""A map from positions and gradients: its structure, a first fit, and then rounds of probes."""
 
+import contextlib
+from typing import NamedTuple
+
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from gaul_jax.coordinates import hessian, rotation, scales, structure
-from gaul_jax.coordinates.columns import median, spread, standard
+from gaul_jax.coordinates.columns import spread
 from gaul_jax.coordinates.fit import Fit
 from gaul_jax.coordinates.hessian import Gradients, Rows
 from gaul_jax.coordinates.maps import MAX_ROTATED, Coordinates, Levels, Rotation
+from gaul_jax.coordinates.scales import Curvature
+from gaul_jax.core.types import AnyArray
 
-_HUBS, _HUB = 16, 0.5  # the most coordinates that are measured on their own, and the least leverage
-DEBUG = 0
+_ROOM = scales.PROBES * len(scales.REACHES)
+
+
+class Search(NamedTuple):
+    """Between two rounds. Its shapes are fixed, so that a compiled loop can carry it."""
+
+    fit: Fit
+    rotation: Rotation
+    curvature: Curvature
+    sums: Float[np.ndarray, "dim direction"]  # terms that the fit leaves to the metric
+    centre: Float[np.ndarray, " dim"]  # of those terms
+    known: Float[np.ndarray, "2 point dim"]  # rotated positions and gradients; NaN where unused
+    turn: Int[AnyArray, ""]
+    probes: Rows
+    wanted: Int[AnyArray, ""]  # the probes whose gradients it waits for; 0 when it is done
+
+    @classmethod
+    def blank(cls, points: int, dim: int) -> "Search":
+        none, zeros, nothing = Coordinates.none(dim), np.zeros(dim), np.array(0)
+        return cls(
+            fit=Fit.blank(none.levels),
+            rotation=none.rotation,
+            curvature=Curvature(zeros, zeros),
+            sums=np.zeros((dim, hessian.MAX_SUMS)),
+            centre=zeros,
+            known=np.full((2, points + _ROOM, dim), np.nan),
+            turn=nothing,
+            probes=np.zeros((scales.PROBES, dim)),
+            wanted=nothing,
+        )
+
+    @property
+    def mapping(self) -> Coordinates:
+        return Coordinates(self.fit.levels, self.rotation)
+
+    def learn(self, first: int, x: Rows, g: Rows) -> "Search":
+        """Fit again with these points from that place on, and choose the next probes."""
+        image = self.rotation.forward(y := self.rotation.inverse(x))
+        known, visited = self.known.copy(), self.known.shape[1] - _ROOM
+        known[:, first : first + len(x)] = (
+            y,
+            image.pull(g + (x - self.centre) @ self.sums @ self.sums.T),
+        )
+        x, g = known[:, np.isfinite(known).all(axis=(0, 2))]
+        fit = self.fit.update(x, g, visited)
+        rows = scales.probes(fit.levels, known[0, :visited], self.curvature, int(self.turn))
+        probes = np.resize(self.rotation.forward(rows).position, self.probes.shape)
+        return self._replace(fit=fit, known=known, probes=probes, wanted=np.array(len(rows)))
 
 
 def most_gradients(dim: int) -> int:
-    return scales.GRADIENTS + hessian.nudges(dim) + 2 * (_HUBS + min(dim, MAX_ROTATED)) + 32
+    """That `begin` asks for."""
+    return scales.GRADIENTS + hessian.most_gradients(dim) + 2 * (1 + min(dim, MAX_ROTATED))
 
 
-def survey(x: Rows, g: Rows, gradients_at: Gradients) -> tuple[Coordinates, scales.Curvature, np.ndarray]:
-    """A map with its structure and no weights yet."""
-    (curvature, point), dim = scales.measure(x, g, gradients_at), x.shape[1]
-    hubs = np.argsort(-curvature.leverage)[:_HUBS]
-    hubs = hubs[curvature.leverage[hubs] > _HUB]
+def _surveyed(gradients_at: Gradients, x: Rows, g: Rows) -> Search:
+    (curvature, point), search = scales.measure(x, g, gradients_at), Search.blank(*x.shape)
+    hubs = curvature.hubs
+    raw = scales.are_raw(x, hubs, gradients_at)
     found = hessian.measure(point, hubs)
-    axes, matrix, widths = Rotation.none(dim), found.matrix, point.widths
-    is_scale = np.isin(np.arange(dim), [*hubs, *np.flatnonzero(curvature.bend > 0.3)])
-    if len(members := rotation.block(found, is_scale)):
-        shift = spread(x) * (np.arange(dim) == np.argmax(curvature.leverage))
+    axes, matrix, widths = search.rotation, found.matrix, point.widths
+    if len(members := rotation.block(found, curvature.is_scale)):
+        shift = spread(x) * (np.arange(len(widths)) == np.argmax(curvature.leverage))
         axes, matrix, widths = rotation.fit(found, point, members, shift)
         curvature.leverage[members] = 0
-    sums = found.sums[:, : 0 if len(members) else None] / point.widths[:, None]
-    sds = sparse.diags_array(spread(axes.inverse(x)) / widths)
-    blank = Levels.of(*structure.eliminate(sds @ matrix @ sds, *curvature))
-    blank.is_logged[blank.rank[scales.are_raw(x, hubs, gradients_at)]] = True
-    return Coordinates(blank, axes), curvature, sums
+    else:
+        search.sums[:, : found.sums.shape[1]] = found.sums / widths[:, None]
+    sds = sparse.diags_array(spread(y := axes.inverse(x)) / widths)
+    levels = Levels.of(*structure.eliminate(sds @ matrix @ sds, *curvature))
+    levels.is_logged[levels.rank[raw]] = True
+    search = search._replace(fit=Fit.about(levels, y), rotation=axes, curvature=curvature)
+    return search._replace(centre=x.mean(axis=0)).learn(0, x, g)
 
 
-def find(x: Rows, g: Rows, gradients_at: Gradients) -> Coordinates:
-    blank, curvature, sums = survey(x, g, gradients_at)
-    centre = x.mean(axis=0)
+def begin(gradients_at: Gradients, x: Rows, g: Rows) -> Search:
+    """The structure, and a fit to these points. There is no map for points that run off."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return _surveyed(lambda rows: gradients_at(rows).astype(float), *np.array([x, g], float))
+    return Search.blank(*x.shape)
 
-    def rotated(x: Rows, g: Rows) -> tuple[Rows, Rows]:
-        image = blank.rotation.forward(y := blank.rotation.inverse(x))
-        return y, image.pull(g + (x - centre) @ sums @ sums.T)
 
-    known = np.stack(rotated(x, g))
-    fit = Fit(blank.levels, known[0])
-    levels = fit.update(*known, np.ones(len(x)))
-    for turn in range(len(scales.REACHES)):
-        if not len(rows := scales.probes(levels, known[0, : len(x)], curvature, turn)):
-            break
-        rows = blank.rotation.forward(rows).position
-        new = np.stack(rotated(rows, gradients_at(rows)))
-        known = np.hstack([known, new[:, np.isfinite(new).all(axis=(0, 2))]])
-        levels = fit.update(*known, np.ones(known.shape[1]))
-    return blank._replace(levels=levels)
+def refine(search: Search, gradients: Rows) -> Search:
+    """Another round, from the gradients at the probes."""
+    search = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, search)
+    first = search.known.shape[1] - _ROOM + search.turn * scales.PROBES
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return search._replace(turn=search.turn + 1).learn(first, search.probes, gradients)
+    return search._replace(wanted=np.array(0))
+
+
+def find(gradients_at: Gradients, x: Rows, g: Rows) -> Coordinates:
+    search = begin(gradients_at, x, g)
+    while search.wanted:
+        search = refine(search, gradients_at(search.probes))
+    return search.mapping

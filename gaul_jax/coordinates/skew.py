@@ -5,7 +5,6 @@ import itertools
 
 import numpy as np
 
-from gaul_jax.coordinates.columns import median, spread
 from gaul_jax.coordinates.forms import skewed, unskewed
 
 # Pairs of a skew and a tail. Without a tail, 0.7 makes one side six times the other.

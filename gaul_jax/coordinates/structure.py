@@ -10,12 +10,13 @@ from gaul_jax.coordinates import blocks
 from gaul_jax.coordinates.maps import PARENTS
 
 # A parent's pull is the shift that one sd of it makes to its child, in the child's widths.
-_TIED = 0.03
-_FELT = 0.005  # the least pull that makes a parent
+_FELT, _TIED = 0.005, 0.03  # the least that makes a parent, and that keeps two out of one level
+_SIGNAL = 1 / 3  # a pull's square must also be this share of all that no parent can explain
 _MOST_NEEDED = 1  # in doublings over the usual; a coordinate that is needed more waits
 _KEPT = 3 * PARENTS  # couplings of each coordinate, so that the graph stays sparse
-BE = 8
-NZ, LV, BN = 3, 4, 1
+_LEVERAGE = 4  # that doubles a scale's pull
+_SCALE_NEED = 8  # times its squared bend; more than a member's, whose couplings are stronger
+_FULL_BEND = 2  # a log-sd's, for an sd of 1
 _TINY = 1e-6
 
 
@@ -46,47 +47,60 @@ def _level(need: np.ndarray, pulls: sparse.csr_array, to_go: int) -> Bool[np.nda
         is_free[one[need[one] > 2 * need[other]]] = False
         for i in np.argsort(rounded, kind="stable"):
             if is_free[i]:
-                is_member[i], is_free[ties.indices[ties.indptr[i] : ties.indptr[i + 1]]] = True, False
+                is_member[i], is_free[ties.indices[ties.indptr[i] : ties.indptr[i + 1]]] = (
+                    True,
+                    False,
+                )
         if is_member.sum() >= min(int(quota), np.sum(rounded <= _MOST_NEEDED)):
             return is_member
         ties = ties.multiply(ties > (overlooked := 2 * overlooked)).tocsr()
     return np.ones(len(need), bool)
 
 
-def eliminate(precision: sparse.csr_array, bend: Float[np.ndarray, " dim"], leverage: Float[np.ndarray, " dim"]) -> Structure:
+def _some(entries: sparse.coo_array, values: np.ndarray, is_kept: np.ndarray) -> sparse.csr_array:
+    places = entries.row[is_kept], entries.col[is_kept]
+    return sparse.csr_array((values[is_kept], places), entries.shape)
+
+
+def eliminate(
+    precision: sparse.csr_array,
+    bends: Float[np.ndarray, " dim"],
+    leverages: Float[np.ndarray, " dim"],
+) -> Structure:
     """`precision` is minus the Hessian, in units of the sds.
 
-    A scale changes its children's widths, which no metric can follow. So by its `leverage` it
+    A scale changes its children's widths, which no metric can follow. So by its `Curvature` it
     pulls harder, and is needed more.
     """
-    dim = len(leverage)
+    dim = len(bends)
     left, turns = np.arange(dim), np.zeros(dim, int)
     parents = np.tile(left, (PARENTS, 1))
-    while len(left):
-        entries, size, lever = sparse.csr_array(precision).tocoo(), len(left), leverage[left]
-        is_off = entries.row != entries.col
-        rows, columns, values = (a[is_off] for a in (entries.row, entries.col, entries.data))
-
-        def matrix(values: np.ndarray, some: np.ndarray) -> sparse.csr_array:
-            return sparse.csr_array((values[some], (rows[some], columns[some])), (size, size))
+    while size := len(left):
+        diagonal, bend = (
+            sparse.diags_array(precision.diagonal()),
+            np.minimum(bends[left], _FULL_BEND),
+        )
+        entries = sparse.csr_array(precision - diagonal).tocoo()
+        rows, columns, values = entries.row, entries.col, entries.data
 
         # Away from the mode a scale's own entry can be anything, but no correlation is above 1.
-        own = np.maximum(np.abs(precision.diagonal()), np.minimum(bend[left], 1)) + _TINY
+        own = np.maximum(np.abs(precision.diagonal()), np.minimum(bend, 1)) + _TINY
         np.maximum.at(own, rows, np.minimum(values**2 / own[columns], np.abs(values)))
-        width = own**-0.5
-        correlations = np.abs(values) * width[rows] * width[columns]
+        correlations = np.abs(values) / np.sqrt(own[rows] * own[columns])
         need = np.bincount(rows, correlations, size)
         if size == dim:
-            each = need + _TINY
-        linear = correlations * np.maximum(1 / width, 1)[columns]
-        pull = linear * np.maximum(lever / LV, 1)[columns] + np.minimum(bend[left], 2)[columns] * (correlations / each[left][columns]) ** 2
+            first_need = need + _TINY
+        linear = correlations * np.maximum(np.sqrt(own), 1)[columns]
+        pull = linear * np.maximum(leverages[left] / _LEVERAGE, 1)[columns]
+        pull = pull + bend[columns] * (correlations / first_need[left][columns]) ** 2
         ranks = ranks_in_rows(rows, pull)
-        noise = np.bincount(rows, (ranks >= PARENTS) * np.minimum(linear, 1) ** 2, size) + BN * np.clip(bend[left] - 0.5, 0, 1) ** 2
-        is_felt = pull > _FELT + np.sqrt(noise[rows] / NZ)
-        is_parent = (ranks < PARENTS) & is_felt
+        noise = np.bincount(rows, (ranks >= PARENTS) * np.minimum(linear, 1) ** 2, size)
+        noise = noise + np.clip(bend - 0.5, 0, 1) ** 2
+        is_felt = pull > _FELT + np.sqrt(_SIGNAL * noise[rows])
 
-        need = need * (1 + np.minimum(bend[left], 2)) + BE * np.minimum(bend[left], 2) ** 2
-        is_member = _level(need, matrix(pull, is_parent & (pull > _TIED)), blocks.MAX_LEVELS - turns.max())
+        ties = _some(entries, pull, (ranks < PARENTS) & is_felt & (pull > _TIED))
+        need = need * (1 + bend) + _SCALE_NEED * bend**2
+        is_member = _level(need, ties, blocks.MAX_LEVELS - turns.max())
         is_open = is_member[rows] & ~is_member[columns] & is_felt
         slots = np.full(len(rows), PARENTS)
         slots[is_open] = ranks_in_rows(rows[is_open], pull[is_open])
@@ -94,9 +108,10 @@ def eliminate(precision: sparse.csr_array, bend: Float[np.ndarray, " dim"], leve
         parents[slots[is_parent], left[rows[is_parent]]] = left[columns[is_parent]]
 
         # The members follow their parents, and the rest feel one another through them.
-        kept = matrix(values, (ranks < _KEPT) & (pull > _FELT))
-        kept = kept + kept.T - kept.T.multiply(kept != 0) + sparse.diags_array(precision.diagonal())
-        follow = (matrix(-values / own[rows], is_parent) + sparse.eye_array(size))[:, ~is_member]
+        kept = _some(entries, values, (ranks < _KEPT) & (pull > _FELT))
+        kept = kept + kept.T - kept.T.multiply(kept != 0) + diagonal
+        follow = _some(entries, -values / own[rows], is_parent) + sparse.eye_array(size)
+        follow = follow[:, ~is_member]
         precision, left = follow.T @ kept @ follow, left[~is_member]
         turns[left] += 1
     return Structure(turns.max() - turns, parents)

@@ -3,12 +3,8 @@
 The code never calls JAX: a program that waits for another can leave it no thread to run on.
 """
 
-import concurrent.futures
 import functools
-import itertools
 import math
-import queue
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -20,10 +16,6 @@ from jax.experimental.buffer_callback import buffer_callback
 
 from gaul_jax.core import arrays, cores
 from gaul_jax.core.types import PyTree
-
-_ROWS = 64  # in one question; a round trip costs as much as a hundred cheap gradients
-_tickets = itertools.count()
-_open: dict[int, "_Conversation"] = {}
 
 
 def _to_words(x: Array) -> Array:
@@ -110,76 +102,57 @@ def call(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTree
     return jax.tree.unflatten(wanted, found)
 
 
-class _Conversation:
-    """A function in a thread of its own, which waits whenever it has asked something."""
+def update(
+    function: Callable[..., PyTree], is_wanted: Array, subject: PyTree, *args: PyTree
+) -> PyTree:
+    """`function(subject, *args)` if it `is_wanted`, and otherwise the `subject`."""
 
-    def __init__(self, function: Callable[..., PyTree], *args: PyTree) -> None:
-        self.questions: queue.SimpleQueue[np.ndarray | None] = queue.SimpleQueue()
-        self.answers: queue.SimpleQueue[np.ndarray] = queue.SimpleQueue()
-        self.outcome: concurrent.futures.Future[PyTree] = concurrent.futures.Future()
-        threading.Thread(target=self._run, args=(function, *args), daemon=True).start()
+    # Under vmap this is called for members that have nothing to do, too.
+    def on_host(is_wanted: np.ndarray, subject: PyTree, *args: PyTree) -> PyTree:
+        return function(subject, *args) if is_wanted else subject
 
-    def _run(self, function: Callable[..., PyTree], *args: PyTree) -> None:
-        try:
-            with arrays.on_host():
-                self.outcome.set_result(function(self._ask, *args))
-        except BaseException as error:
-            self.outcome.set_exception(error)
-        self.questions.put(None)
-
-    def _ask(self, rows: np.ndarray) -> np.ndarray:
-        answers = [rows[:0]]
-        for first in range(0, len(rows), _ROWS):
-            self.questions.put(rows[first : first + _ROWS])
-            answers.append(self.answers.get())
-        return np.concatenate(answers)
+    return arrays.when(is_wanted, lambda old: call(on_host, old, is_wanted, old, *args), subject)
 
 
-def converse(
+class _UnansweredError(Exception):
+    pass
+
+
+def replay(
     function: Callable[..., PyTree],
-    answer: Callable[[Array, Array], Array],
-    row: Array,
+    answer: Callable[[Array, Array, Array], Array],
+    rows: Array,
     is_wanted: Array,
-    subject: PyTree,
+    default: PyTree,
     *args: PyTree,
 ) -> tuple[PyTree, Array]:
-    """A new `subject` from `function(ask, subject, *args)` if `is_wanted`; and the rows it asked.
+    """`function(ask, *args)` if it `is_wanted`, or else `default`; and the number of rows it asked.
 
-    `ask(rows)` gives `answer(rows, count)`, which the program computes. Rows are like `row`.
-    Nothing outlasts the call, so it is a pure function of its arguments.
+    `ask` needs the program's help. So the function stops at each new question, which goes into
+    `rows`, and `answer(rows, first, end)` replaces it there. The function then runs again from
+    its start. It must ask the same each time, and `rows` must have room for it all.
     """
-    shape, zero = (_ROWS, *row.shape), jnp.int32(0)
-    question = zero, jnp.zeros(shape, row.dtype), zero  # the ticket, the rows, and how many count
 
-    # Under vmap these are called for members that have nothing to do, too.
-    def listen(ticket: int) -> tuple[int, np.ndarray, int]:
-        rows = _open[ticket].questions.get() if ticket >= 0 else None
-        if rows is None:
-            return ticket, np.zeros(shape), 0
-        return ticket, np.resize(rows, shape), len(rows)
+    def attempt(carry: tuple[Any, ...], *args: PyTree) -> tuple[Any, ...]:
+        (result, rows, _, known), read = carry, 0
 
-    def begin(is_wanted: Any, *inputs: PyTree) -> Any:
-        ticket = next(_tickets) % 2**31 if is_wanted else -1
-        if is_wanted:
-            _open[ticket] = _Conversation(function, *inputs)
-        return listen(ticket)
+        def ask(question: np.ndarray) -> np.ndarray:
+            nonlocal read
+            first, read = read, read + len(question)
+            if read <= known:
+                return rows[first:read].copy()
+            rows[first:read] = question
+            raise _UnansweredError
 
-    def reply(ticket: Any, rows: np.ndarray, count: Any) -> Any:
-        if count == 0:
-            return ticket, rows, count
-        _open[int(ticket)].answers.put(rows[:count])
-        return listen(int(ticket))
+        try:
+            return function(ask, *args), rows, known, known
+        except _UnansweredError:
+            return result, rows, known, read
 
-    def end(ticket: Any, unchanged: PyTree) -> PyTree:
-        return _open.pop(int(ticket)).outcome.result() if ticket >= 0 else unchanged
+    def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        result, rows, first, end = update(attempt, carry[0], carry[1], *args)
+        return first < end, (result, answer(rows, first, end), end, end)
 
-    def turn(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        (ticket, rows, count), asked = carry
-        return call(reply, question, ticket, answer(rows, count), count), asked + count
-
-    def talk(carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-        first = call(begin, question, is_wanted, carry[0], *args), zero
-        (ticket, *_), asked = lax.while_loop(lambda carry: carry[0][2] > 0, turn, first)
-        return call(end, subject, ticket, carry[0]), asked
-
-    return arrays.when(is_wanted, talk, (subject, zero))
+    first = is_wanted, (default, rows, jnp.int32(0), jnp.int32(0))
+    result, *_, asked = lax.while_loop(lambda carry: carry[0], turn, first)[1]
+    return result, asked

@@ -25,9 +25,12 @@ _ROWS, _NUMBERS = 64, 2**16  # in one call at most; a call costs as much as ten 
 
 
 def evaluate(
-    logdensity_fn: LogDensityFn, rows: Float[Array, "row dim"], count: Array | None = None
+    logdensity_fn: LogDensityFn,
+    rows: Float[Array, "row dim"],
+    end: Array | None = None,
+    first: Array | int = 0,
 ) -> Points:
-    """At each row, or only at the first `count`. One at a time, which takes the memory of one."""
+    """At each row, or from `first` to `end`. One at a time, which takes the memory of one."""
     evaluate_one = jax.jit(functools.partial(positions.evaluate, logdensity_fn))  # traced once
     like = jax.eval_shape(evaluate_one, rows[0])[0]
 
@@ -37,11 +40,8 @@ def evaluate(
         new = evaluate_one(lax.dynamic_index_in_dim(found[1], keepdims=False, **at))
         return jax.tree.map(functools.partial(lax.dynamic_update_index_in_dim, **at), found, new)
 
-    count, blank = (
-        jnp.int32(len(rows) if count is None else count),
-        jnp.zeros(len(rows), like.dtype),
-    )
-    return Points(rows, *lax.fori_loop(jnp.int32(0), count, one, (blank, rows)))
+    ends = jnp.int32(first), jnp.int32(len(rows) if end is None else end)
+    return Points(rows, *lax.fori_loop(*ends, one, (jnp.zeros(len(rows), like.dtype), rows)))
 
 
 def _program(density: Computation, rows: Array, data: list[Array], count: Array) -> tuple:

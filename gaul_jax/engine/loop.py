@@ -11,12 +11,12 @@ from gaul_jax.adaptation.chains import Chains, Ensemble, Window
 from gaul_jax.adaptation.plan import DONE, RESHAPED, Plan
 from gaul_jax.adaptation.review import Mixing
 from gaul_jax.adaptation.weighing import Weights
-from gaul_jax.coordinates import learner
-from gaul_jax.coordinates.hessian import Gradients
-from gaul_jax.core import host
+from gaul_jax.coordinates import learner, score, search
 from gaul_jax.coordinates.maps import Coordinates
+from gaul_jax.core import host
+from gaul_jax.core.arrays import when
 from gaul_jax.core.noise import Seed
-from gaul_jax.core.types import LogDensityFn
+from gaul_jax.core.types import AnyArray, LogDensityFn
 from gaul_jax.engine import gradients
 from gaul_jax.engine.steps import advance
 from gaul_jax.kernels.states import State
@@ -73,34 +73,60 @@ def tune(
         spent = now.gradients + is_new * chains.totals(plan.window, jnp.int32).gradients
         state, weights, then, mixing = warmup.close_window(chains, now.weights, plan, ensemble)
         planned = Tuning(chains._replace(state=state), then, weights, spent, now.memory)
-        return _revised(logdensity_fn, planned, chains, plan, mixing) if now.memory else planned
+        reclosing = planned._replace(chains=chains, plan=plan, weights=now.weights)
+        return _revised(logdensity_fn, planned, reclosing, mixing) if now.memory else planned
 
     chains = Chains.around(state, windows.capacity(*state.position.shape))
-    memory = plan.settings.noncentring and learner.blank(state, plan)
+    memory = plan.settings.noncentring and learner.blank(state.position.dtype)
     first = Tuning(chains, plan, Weights.blank(state), jnp.int32(0), memory)
     last = lax.while_loop(lambda now: now.plan.stage != DONE, window, first)
     return last.chains.state, last.plan, last.gradients
 
 
 def _revised(
-    logdensity_fn: LogDensityFn, planned: Tuning, chains: Chains, plan: Plan, mixing: Mixing
+    logdensity_fn: LogDensityFn, planned: Tuning, finished: Tuning, mixing: Mixing
 ) -> Tuning:
-    """The host is called only when a fit is due."""
+    """As `learner.revise`, with a callback for each of its steps. Most windows need none."""
+    chains, plan = finished[:2]
+    memory, is_due = learner.watch(
+        planned.memory, len(chains.positions), plan, planned.plan, mixing
+    )
+    planned = planned._replace(memory=memory)
 
-    def answer(rows: Array, count: Array) -> Array:
-        return gradients.evaluate(logdensity_fn, rows, count).usable_gradients
+    def look(_: learner.Case, *args: Any) -> learner.Case:
+        return learner.look(*args)
 
-    memory, is_due = learner.watch(planned.memory, chains, plan, planned.plan, mixing)
-    inputs = planned._replace(memory=memory), chains.state, plan, mixing
-    revised, probes = host.converse(_on_host, answer, chains.state.position[0], is_due, *inputs)
-    return revised._replace(gradients=revised.gradients + probes)
+    def choose(planned: Tuning, finished: Tuning, *args: Any) -> Tuning:
+        memory, revised = learner.choose(planned.memory, *finished[:2], *args)
+        new = finished._replace(chains=revised[0], plan=revised[1]) if revised else planned
+        return new._replace(memory=memory)
+
+    def revise(planned: Tuning) -> Tuning:
+        case = host.update(look, is_due, learner.Case.blank(chains), memory, chains, plan, mixing)
+        mapping, asked = _find(logdensity_fn, case)
+        new = host.update(choose, case.is_open, planned, finished, case, mapping)
+        return new._replace(gradients=new.gradients + asked)
+
+    return when(is_due, revise, planned)
 
 
-def _on_host(ask: Gradients, planned: Tuning, state: State, plan: Plan, mixing: Mixing) -> Tuning:
-    chains = planned.chains._replace(state=state)
-    memory, revised = learner.revise(planned.memory, ask, chains, plan, planned.plan, mixing)
-    chains, plan = revised or planned[:2]
-    return planned._replace(chains=chains, plan=plan, memory=memory)
+def _find(logdensity_fn: LogDensityFn, case: learner.Case) -> tuple[Coordinates, Array]:
+    """As `search.find`, and the gradients that it took."""
+
+    def answer(rows: AnyArray, first: Array | int, end: Array) -> Array:
+        return gradients.evaluate(logdensity_fn, rows, end, first).usable_gradients
+
+    def refine(carry: tuple[search.Search, Array]) -> tuple[search.Search, Array]:
+        found, asked = carry
+        answers = answer(found.probes, 0, found.wanted)
+        return host.update(search.refine, found.wanted > 0, found, answers), asked + found.wanted
+
+    x, _, g = score.split(case.points)[0]
+    blank = warmup.typed(search.Search.blank(*x.shape), x.dtype)
+    room = jnp.zeros((search.most_gradients(x.shape[1]), x.shape[1]), x.dtype)
+    begun = host.replay(search.begin, answer, room, case.is_open, blank, x, g)
+    found, asked = lax.while_loop(lambda carry: carry[0].wanted > 0, refine, begun)
+    return found.mapping, asked
 
 
 def draw(

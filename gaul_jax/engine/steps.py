@@ -13,7 +13,6 @@ from jax import Array, lax
 from gaul_jax.adaptation import steering
 from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Tally, Window
 from gaul_jax.adaptation.metric import MAX_DENSE_DIM
-from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core.metric import as_metric
 from gaul_jax.core.noise import Seed
 from gaul_jax.core.types import LogDensityFn
@@ -63,7 +62,6 @@ def advance(
     dim, dtype = chains.state.position.shape[1], chains.state.position.dtype
     transition = _adjusted if ensemble.metropolis else _unadjusted
     logdensity_fn = straightening.density(logdensity_fn, settings.noncentring)
-    warmth = jnp.ones(dim + ensemble.metropolis, dtype)  # of the noise that refreshes the momentum
     source = loops.normal_source(seed, 2, dim + ensemble.metropolis, dtype)
     metric = settings.inverse_mass_matrix
     if dim > MAX_DENSE_DIM:  # they were found in float32, and reading them is what a product costs
@@ -83,7 +81,6 @@ def advance(
             gained = _LENIENT_SHARE * jnp.fmax(rise - dim, 0)
             return 1 + jnp.where(steer.is_searching, excuse + gained, 0).astype(dtype)
 
-        noise = warmth * noise[0], noise[1]
         return transition(logdensity_fn, scaled, leniency, steer, state, noise)
 
     def step(ids: Array, age: Array, block: Chains) -> Chains:

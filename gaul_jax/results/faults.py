@@ -13,6 +13,7 @@ from scipy import special
 
 from gaul_jax.adaptation.review import energy_spread
 from gaul_jax.core.arrays import switch, xp
+from gaul_jax.core.points import Points, straightened
 from gaul_jax.results.diagnostics import MIN_DRAWS, Diagnostics
 from gaul_jax.results.record import Record
 
@@ -119,7 +120,7 @@ def _funnel(record: Record) -> Check:
         x, levels = (a[:, :: -(-record.num_draws // _SPREAD_DRAWS)] for a in record.draws[:2])
         spread = energy_spread(levels.var(axis=1).mean(), record.template.dim)
         if mapping := record.settings.noncentring:  # the steps were taken in its coordinates
-            levels = levels + mapping.forward(mapping.inverse(x)).log_jacobian
+            levels = straightened(mapping, Points(x, levels, x)).logdensity
             left = energy_spread(levels.var(axis=1).mean(), record.template.dim)
             spread = xp.where(left < _STRAIGHT_SPREAD, left, xp.maximum(left, spread))
         cost = (record.draws.gradients / record.strides).mean()

@@ -51,12 +51,20 @@ def _learned(record: Record) -> str:
 
     with np.errstate(all="ignore"):
         found = effects.scalings(mapping, rows[:: -(-len(rows) // _EFFECT_DRAWS)])
-    if len(lone := [parent for parent in found if len(found[parent]) == 1]) <= _MAX_LISTED:
-        lone = []
-    paired = [found.pop(parent)[0] for parent in lone]
-    phrases = [f"{name_of(parent)} scales {listed(members)}" for parent, members in found.items()]
-    phrases += [f"{listed(lone)} scale {listed(paired)}, one each"] * bool(lone)
-    return f"Learned coordinates: {'; '.join(phrases) or 'only means and skews'}."
+    # By parameter, so that a scale for each of a thousand weights is one phrase.
+    by_leaf = (list(each) for _, each in itertools.groupby(sorted(found), owners.__getitem__))
+    scaled: dict[str, list[int]] = {}
+    for parents in by_leaf:
+        for some in [[each] for each in parents] if len(parents) <= _MAX_LISTED else [parents]:
+            scaled.setdefault(listed([i for each in some for i in found[each]]), []).extend(some)
+    phrases = [
+        f"{listed(parents)} scale{'s' * (len(parents) == 1)} {members}"
+        for members, parents in scaled.items()
+    ]
+    if len(rotated := effects.rotated(mapping)):
+        phrases.append(f"new axes for {listed(rotated.tolist())}")
+    levels = f"{int(mapping.depth)} level{'s' * int(mapping.depth > 1)}"
+    return f"Learned coordinates: {'; '.join([*phrases, levels])}."
 
 
 class Summary(Mapping[str, dict[str, float]]):

@@ -126,7 +126,7 @@ def _few_effective_draws(record: Record, found: Diagnostics, ess: Check) -> Iter
 
 def _divergences(record: Record, seen: Faults) -> Iterator[str]:
     draws = record.draws
-    steps = draws.divergences.size * record.steps_per_draw
+    steps = record.num_chains * record.sampling_steps
     if seen.divergences:
         yield (
             f"{seen.divergences.value:,.0f} of {steps:,} steps were divergent, typically "
@@ -148,7 +148,7 @@ def _divergences(record: Record, seen: Faults) -> Iterator[str]:
 
 def _unadjusted_retries(record: Record, funnel: Check) -> Iterator[str]:
     if funnel:
-        spread, cost = funnel.value, record.draws.gradients / record.steps_per_draw
+        spread, cost = funnel.value, record.draws.gradients / record.strides
         yield (
             f"The posterior's scale varies widely, as in a funnel: the energy has {spread:.1f} "
             f"times a Gaussian's variance, and retries cost {cost.mean():.2f} gradients a step, "

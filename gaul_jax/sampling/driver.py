@@ -13,8 +13,8 @@ from gaul_jax.adaptation.chains import Chains, Tally, Window
 from gaul_jax.adaptation.plan import DONE, Plan
 from gaul_jax.adaptation.weighing import Weights
 from gaul_jax.coordinates import learner
-from gaul_jax.core.checks import MAX_COUNT
 from gaul_jax.coordinates.maps import Coordinates
+from gaul_jax.core.checks import MAX_COUNT
 from gaul_jax.core.points import Points, positions_of, restored, straightened
 from gaul_jax.engine.gradients import FAILURES, Evaluator, silent_callbacks
 from gaul_jax.engine.programs import fetch

@@ -13,10 +13,10 @@ from gaul_jax.adaptation import windows
 from gaul_jax.adaptation.chains import Chains, Ensemble, Tally
 from gaul_jax.adaptation.plan import Plan
 from gaul_jax.coordinates import learner
+from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core import positions
 from gaul_jax.core.arrays import plain_arithmetic
 from gaul_jax.core.checks import MAX_COUNT, check_count
-from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core.noise import draw_seeds
 from gaul_jax.core.points import positions_of, restored
 from gaul_jax.core.types import Key, LogDensityFn, PyTree

@@ -5,6 +5,7 @@ from itertools import chain, repeat
 
 import numpy as np
 import pytest
+from gaul_jax.coordinates.roles import NOBODY, Roles, as_table, from_table
 from scipy import stats
 
 from gaul_jax.adaptation.chains import Window
@@ -22,7 +23,6 @@ from gaul_jax.coordinates import (
     skew,
     stack,
 )
-from gaul_jax.coordinates.roles import NOBODY, Roles, as_table, from_table
 from gaul_jax.coordinates.score import Rival
 from gaul_jax.core import maps
 from gaul_jax.core.points import Points, restored, straightened

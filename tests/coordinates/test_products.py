@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 import pytest
+from gaul_jax.coordinates.roles import Roles
 
 from gaul_jax.coordinates import probes
-from gaul_jax.coordinates.roles import Roles
 from tests.coordinates.test_learning import fit, local_gradients
 
 

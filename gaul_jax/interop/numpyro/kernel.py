@@ -17,9 +17,9 @@ from gaul_jax.adaptation import start
 from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Tally
 from gaul_jax.adaptation.plan import AUTOMATIC, DONE, Plan
 from gaul_jax.coordinates import learner
+from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core import positions
 from gaul_jax.core.arrays import on_host, plain_arithmetic, when
-from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core.noise import draw_seeds
 from gaul_jax.core.points import Points
 from gaul_jax.core.types import Key, LogDensityFn, PyTree

@@ -11,8 +11,8 @@ from jax.sharding import Mesh
 from numpyro.infer import init_to_feasible, init_to_uniform
 
 from gaul_jax.adaptation import start as starts
-from gaul_jax.core.checks import check_key
 from gaul_jax.coordinates.maps import Coordinates
+from gaul_jax.core.checks import check_key
 from gaul_jax.core.types import Key
 from gaul_jax.interop.numpyro import adapter
 from gaul_jax.results import keeping

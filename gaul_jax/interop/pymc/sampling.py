@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core.checks import check_count
 from gaul_jax.core.extras import require
-from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.interop.pymc import arguments
 from gaul_jax.results import keeping
 from gaul_jax.sampling.sample import fit
