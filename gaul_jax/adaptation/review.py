@@ -29,7 +29,7 @@ class Mixing(NamedTuple):
 
     cost: Array  # the gradients that it takes to forget
     is_curved: Array
-    has_restarted: Any = False  # the chains, from somewhere else
+    is_crawling: Array  # so slowly that the window does not show the lag
 
 
 class Review(NamedTuple):

@@ -97,6 +97,10 @@ def trial(plan: Plan, seen: Review) -> Plan:
     return _sized(plan, _TRIAL_SIZE, seen.chains, seen.dim)
 
 
+def is_too_short(seen: Review) -> Array:
+    return seen.steps < _MIN_LAGS * seen.lag
+
+
 def needed(seen: Review) -> Array:
     """The integration steps in a window that can be trusted."""
     # Learned coordinates look Gaussian where they were fitted, whatever they do in the tails.

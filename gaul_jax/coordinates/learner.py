@@ -33,6 +33,7 @@ _SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.1, 300, 3.0
 _LAST_CHANGE = 0.6  # of the budget; the rest is for tuning in the final coordinates
 _SPACING = 3.0  # after a fit in vain, the next waits for that many times the gradients
 _MAX_FITS = 8  # chains that come down a long valley use about five before they reach the bulk
+_CRAWL, _TIE = 0.3, 0.05
 _GOOD = 0.5
 _WORSE = 3.0
 _DEAR, _HIDDEN = 0.45, 0.2
@@ -95,9 +96,7 @@ def watch(
     has_cause = (mapping.depth > 0) | (is_slow & mixing.is_curved)
     is_time = (memory.spent >= memory.due) | (then.stage == DONE)
     is_plain = (mapping.depth == 0) & is_tuning & is_free
-    cost = xp.where(
-        8 * then.lag < plan.window.length * plan.settings.num_integration_steps, mixing.cost, xp.inf
-    )
+    cost = xp.where(mixing.is_crawling, xp.inf, mixing.cost)
     memory = memory._replace(plain_cost=xp.where(is_plain, cost, memory.plain_cost))
     is_time |= mixing.cost > _WORSE * memory.plain_cost
     has_points = steps >= _LEAST_STEPS
@@ -113,11 +112,12 @@ class Case(NamedTuple):
     slowness: AnyArray
     to_beat: AnyArray  # the slowness that other coordinates must be under
     is_open: AnyArray  # whether a fit is wanted
+    is_draft: AnyArray
 
     @classmethod
     def blank(cls, chains: Chains) -> "Case":
         x = xp.zeros((_count(chains), chains.positions.shape[2]), chains.positions.dtype)
-        return cls(Points(x, x[:, 0], x), x[0, 0], x[0, 0], xp.array(False))
+        return cls(Points(x, x[:, 0], x), x[0, 0], x[0, 0], xp.array(False), xp.array(False))
 
 
 def _count(chains: Chains) -> int:
@@ -134,7 +134,12 @@ def look(memory: Memory, chains: Chains, plan: Plan, mixing: Mixing) -> Case:
     is_content = mapping.depth and not loss and slowness < min(memory.promised, _GOOD) + score.GAIN
     # A new map undoes the tuning, so it must gain.
     margin = score.GAIN if mapping.depth else _DEAR * min(mapping.dim / 1000, 1) - _HIDDEN
-    return Case(restored(mapping, seen), slowness, slowness + loss - margin, not is_content)
+    if mixing.is_crawling:
+        margin = -_CRAWL
+    elif mapping.depth and not memory.promised:
+        margin = -_TIE
+    to_beat = slowness + loss - margin
+    return Case(restored(mapping, seen), slowness, to_beat, not is_content, mixing.is_crawling)
 
 
 def choose(
@@ -149,14 +154,14 @@ def choose(
     state = straightened(mapping, restored(old, chains.state))
     is_better = min(scores) < case.to_beat and bool(mapping.depth or old.depth)
     if not (is_better and start.is_usable(state).all()):
-        return memory._replace(due=_SPACING * memory.spent, promised=case.slowness), None
+        return memory._replace(due=_SPACING * memory.spent, promised=case.slowness * (memory.promised > 0 or not case.is_draft)), None
 
     y, levels, gradients = straightened(mapping, restored(old, chains.records))
     chains = chains._replace(state=state, positions=y, logdensities=levels, gradients=gradients)
     first = score.diagonal_metric(chains.first(plan.window.records).records)
     plan = plan.with_settings(noncentring=mapping, inverse_mass_matrix=first)
     # A first map promises nothing, as its points are of chains that mixed slowly.
-    memory = memory._replace(promised=min(scores) * (old.depth > 0))
+    memory = memory._replace(promised=min(scores) * (not case.is_draft))
     return memory, (chains, warmup.typed(plan._replace(stage=RESHAPED), dtype))
 
 
@@ -167,4 +172,4 @@ def revise(
     if not (case := look(memory, chains, plan, mixing)).is_open:
         return memory, None
     x, _, g = score.split(case.points)[0]
-    return choose(memory, chains, plan, case, search.find(gradients_at, x, g))
+    return choose(memory, chains, plan, case, search.find(gradients_at, x, g, case.is_draft))

@@ -25,9 +25,10 @@ def block(hessian: Hessian, is_scale: np.ndarray) -> Int[np.ndarray, " member"]:
     squares[ranks_in_rows(entries.row, squares) <= _FEW] = 0
     squares[is_scale[entries.col]] = 0
     coupling = np.bincount(entries.row, squares, len(own)) + hessian.unread / own
-    to_block = np.bincount(entries.row, squares * (coupling > _DENSE)[entries.col], len(own))
-    members = np.flatnonzero(((coupling > _DENSE) | (to_block > _DENSE / 10)) & ~is_scale)
-    return members if PARENTS < len(members) <= MAX_ROTATED else members[:0]
+    is_dense = (coupling > _DENSE) & ~is_scale
+    to_block = np.bincount(entries.row, squares * is_dense[entries.col], len(own))
+    members = np.flatnonzero(is_dense | ((to_block > _DENSE / 10) & ~is_scale))
+    return members if is_dense.sum() > PARENTS and len(members) <= MAX_ROTATED else members[:0]
 
 
 def fit(

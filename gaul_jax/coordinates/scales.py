@@ -17,9 +17,11 @@ from gaul_jax.coordinates.maps import Levels
 # At each of a few points, the coordinates are nudged in random groups, so that few neighbours move
 # together. The nudge is in widths.
 _POINTS, _GROUPS, _NUDGE = 12, 8, 0.2
+_HUB_POINTS = 3  # at which each hub is then nudged alone, since its many members drown it out
 _PUSH = 0.5  # in widths, from the point at which the Hessian is taken
 _MAX_BEND = 8.0  # that of a log-sd which is hardly known at all; more is a wall
 _LOOSE = 0.3  # the bend of a log-sd that is known to within 15%, which has no neck to speak of
+_FIXED = 0.03  # that of one known to within 1.5%, which is as good as a constant
 _HUBS, _HUB = 16, 0.5  # the most coordinates that are measured on their own, and the least leverage
 # Each round trusts the last one's fit and goes further: to this change in a log-precision, or to
 # this many sds.
@@ -28,7 +30,7 @@ PROBES = 24  # in a round: about one for each weight of a member
 _DIMS_FOR_MORE_BEND = 1000  # a round costs in proportion, so a large model needs more cause
 _WALL_POWER, _LEAST_REACH = 3, 3.0  # a wall steepens beyond what was seen; but go this many sds
 _JUST_ACROSS = 0.1  # of a scale's value; mirrored in full, a log-scale could overflow
-GRADIENTS = 2 * _POINTS * _GROUPS + 2 * _HUBS + 1  # with the hubs' columns and signs
+GRADIENTS = 2 * _POINTS * _GROUPS + 2 * _HUBS * (_HUB_POINTS + 1) + 1  # with the hubs' columns and signs
 
 
 class Curvature(NamedTuple):
@@ -48,7 +50,20 @@ class Curvature(NamedTuple):
 
     @property
     def is_scale(self) -> Bool[np.ndarray, " dim"]:
-        return self.is_hub | (self.bend > _LOOSE)
+        return self.bend > np.where(self.is_hub, _FIXED, _LOOSE)
+
+
+def _bends(
+    x: Rows, g: Rows, some: np.ndarray, nudge: np.ndarray, gradients_at: Gradients
+) -> Float[np.ndarray, " some"]:
+    """The slope of each one's own log-precision."""
+    steps = (some[:, None] == np.arange(x.shape[1])) * nudge
+    rows = x[:, None] + np.stack([steps, -steps])[:, None]
+    ends = gradients_at(rows.reshape(-1, x.shape[1])).reshape(rows.shape)
+    up, down = ends[..., np.arange(len(some)), some] - g[:, some]
+    # Away from the mode a precision may be near zero, and its logarithm mean nothing.
+    precision = np.fmax(down - up, _NUDGE**2 / nudge[some] / 2)
+    return np.abs(median(np.nan_to_num(2 * (up + down) / precision))) / nudge[some]
 
 
 def measure(x: Rows, g: Rows, gradients_at: Gradients) -> tuple[Curvature, Point]:
@@ -65,7 +80,11 @@ def measure(x: Rows, g: Rows, gradients_at: Gradients) -> tuple[Curvature, Point
     precision = np.nansum((ends[1] - ends[0]) * steps, axis=1) / (2 * nudge**2)
     precision = np.fmax(precision, (_NUDGE / nudge / 2) ** 2)
     bend = np.minimum(np.abs(median(own / precision)) * sds / nudge**2, _MAX_BEND)
-    leverage = np.maximum(np.abs(median(second.sum(axis=1))) * sds / _NUDGE**2, bend)
+    felt = np.abs(median(second.sum(axis=1))) * sds / _NUDGE**2
+    hubs = Curvature(bend, np.maximum(felt, bend)).hubs
+    few = slice(None, None, _POINTS // _HUB_POINTS)
+    bend[hubs] = np.minimum(_bends(x[few], g[few], hubs, nudge, gradients_at) * sds[hubs], _MAX_BEND)
+    leverage = np.maximum(felt, bend)
 
     # A member's coupling to its scale vanishes at its own mean, so each is pushed away from that.
     usual = np.argmin(standard(x) ** 2 @ np.minimum(leverage, 100) ** 2)

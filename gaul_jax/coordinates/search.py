@@ -87,13 +87,15 @@ def _surveyed(gradients_at: Gradients, x: Rows, g: Rows) -> Search:
     levels = Levels.of(*structure.eliminate(sds @ matrix @ sds, *curvature))
     levels.is_logged[levels.rank[raw]] = True
     search = search._replace(fit=Fit.about(levels, y), rotation=axes, curvature=curvature)
-    return search._replace(centre=x.mean(axis=0)).learn(0, x, g)
+    return search._replace(centre=x.mean(axis=0))
 
 
-def begin(gradients_at: Gradients, x: Rows, g: Rows) -> Search:
-    """The structure, and a fit to these points. There is no map for points that run off."""
+def begin(gradients_at: Gradients, x: Rows, g: Rows, is_draft: bool) -> Search:
+    """The structure, and a fit to these points; a draft stops there. Wild points give no map."""
     with contextlib.suppress(np.linalg.LinAlgError):
-        return _surveyed(lambda rows: gradients_at(rows).astype(float), *np.array([x, g], float))
+        x, g = x.astype(float), g.astype(float)
+        search = _surveyed(lambda rows: gradients_at(rows).astype(float), x, g)
+        return search._replace(turn=np.array(len(scales.REACHES) * is_draft)).learn(0, x, g)
     return Search.blank(*x.shape)
 
 
@@ -106,8 +108,8 @@ def refine(search: Search, gradients: Rows) -> Search:
     return search._replace(wanted=np.array(0))
 
 
-def find(gradients_at: Gradients, x: Rows, g: Rows) -> Coordinates:
-    search = begin(gradients_at, x, g)
+def find(gradients_at: Gradients, x: Rows, g: Rows, is_draft: bool = False) -> Coordinates:
+    search = begin(gradients_at, x, g, is_draft)
     while search.wanted:
         search = refine(search, gradients_at(search.probes))
     return search.mapping

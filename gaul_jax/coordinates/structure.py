@@ -17,6 +17,7 @@ _KEPT = 3 * PARENTS  # couplings of each coordinate, so that the graph stays spa
 _LEVERAGE = 4  # that doubles a scale's pull
 _SCALE_NEED = 8  # times its squared bend; more than a member's, whose couplings are stronger
 _FULL_BEND = 2  # a log-sd's, for an sd of 1
+LN, L0 = 1, 4
 _TINY = 1e-6
 
 
@@ -99,7 +100,7 @@ def eliminate(
         is_felt = pull > _FELT + np.sqrt(_SIGNAL * noise[rows])
 
         ties = _some(entries, pull, (ranks < PARENTS) & is_felt & (pull > _TIED))
-        need = need * (1 + bend) + _SCALE_NEED * bend**2
+        need = need * (1 + bend) + _SCALE_NEED * bend**2 + LN * np.maximum(leverages[left] - L0, 0)
         is_member = _level(need, ties, blocks.MAX_LEVELS - turns.max())
         is_open = is_member[rows] & ~is_member[columns] & is_felt
         slots = np.full(len(rows), PARENTS)

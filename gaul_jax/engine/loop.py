@@ -124,7 +124,7 @@ def _find(logdensity_fn: LogDensityFn, case: learner.Case) -> tuple[Coordinates,
     x, _, g = score.split(case.points)[0]
     blank = warmup.typed(search.Search.blank(*x.shape), x.dtype)
     room = jnp.zeros((search.most_gradients(x.shape[1]), x.shape[1]), x.dtype)
-    begun = host.replay(search.begin, answer, room, case.is_open, blank, x, g)
+    begun = host.replay(search.begin, answer, room, case.is_open, blank, x, g, case.is_draft)
     found, asked = lax.while_loop(lambda carry: carry[0].wanted > 0, refine, begun)
     return found.mapping, asked
 
