@@ -31,7 +31,7 @@ _THINNING, _HIDING_THINNING = (0.7, 0.7), (1.1, 2.5)
 # Of draws that may be the last one again. A long step is rejected most in the tails, where a chain
 # then sticks, and the lag does not show that either.
 _REPEATED = 0.1
-_MARGIN_WORK = 150.0
+_MARGIN_WORK = 2000
 MAX_THINNING = 256  # so that a hopeless run ends, and warns
 _UNTUNED_THINNING = 8
 # A window's records: a few for each dimension of a dense metric, in memory linear in dimension.
@@ -122,7 +122,7 @@ def thin(plan: Plan, seen: Review) -> Plan:
     plain, hiding = (
         seen.lag * (least + more * seen.misfit) for least, more in (_THINNING, _HIDING_THINNING)
     )
-    steps = plain + seen.is_straightened * xp.minimum(hiding - plain, _MARGIN_WORK / seen.dim**0.5)
+    steps = plain + seen.is_straightened * xp.minimum(hiding - plain, _MARGIN_WORK / seen.dim)
     proposals = xp.ceil(xp.fmin(steps, MAX_THINNING) / plan.settings.num_integration_steps)
     sticks = seen.ensemble.metropolis & (1 - seen.rates.acceptance > _REPEATED)
     plan = plan._replace(window=Window(plan.window.end, 0, 1))

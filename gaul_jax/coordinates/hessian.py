@@ -153,3 +153,11 @@ def measure(point: Point, hubs: Int[np.ndarray, " hub"]) -> Hessian:
     unread = np.einsum("dr,dr->d", readings, readings) / np.sum(sizes**2, axis=0).mean()
     matrix.setdiag(own)
     return Hessian(matrix, unread, sums)
+
+
+def strongest(one: sparse.csr_array, other: sparse.csr_array) -> sparse.csr_array:
+    """The first, but with each coupling that is much stronger in the other."""
+    other = other - sparse.diags_array(other.diagonal())
+    is_stronger = abs(other) > ST * abs(one)
+    return sparse.csr_array(one + (other - one).multiply(is_stronger))
+ST = 2

@@ -5,7 +5,6 @@ at two values of the scale do so at every value.
 """
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float, Int
 from scipy import sparse
 
@@ -15,7 +14,8 @@ from gaul_jax.coordinates.structure import ranks_in_rows
 
 # A sum of squared partial correlations, less the few largest. In a tree or a grid it is under 1.
 _DENSE, _FEW = 1.0, 2
-_SHIFT = 0.5  # of the scale, in sds
+SCALES, _SHIFT = 3, 0.5  # the most that have a say in the axes; and their shift, in sds
+_UNMOVED = 0.01  # a change in an axis's precision that is within the error of a difference
 
 
 def block(hessian: Hessian, is_scale: np.ndarray) -> Int[np.ndarray, " member"]:
@@ -32,29 +32,38 @@ def block(hessian: Hessian, is_scale: np.ndarray) -> Int[np.ndarray, " member"]:
 
 
 def fit(
-    hessian: Hessian, point: Point, members: np.ndarray, shift: Float[np.ndarray, " dim"]
+    hessian: Hessian, point: Point, members: np.ndarray, shifts: Float[np.ndarray, " dim"]
 ) -> tuple[Rotation, sparse.csr_array, np.ndarray]:
-    """The rotation; and in its axes, the Hessian and the widths. `shift` is an sd of a scale."""
-    dim, count, widths = len(shift), len(members), point.widths
+    """The rotation; and in its axes, the Hessian and the widths. `shifts` are the scales' sds."""
+    dim, count, widths = len(shifts), len(members), point.widths
     columns = point.columns(members).astype(float)
-    moved = point._replace(position=point.position + _SHIFT * shift).columns(members).astype(float)
-    here, there = ((each[members] + each[members].T) / 2 for each in (columns, moved))
-    values, vectors = np.linalg.eigh(here)
-    white = vectors / np.sqrt(np.maximum(np.abs(values), 1e-6 * values[-1]))
-    vectors = white @ scipy.linalg.eigh(white.T @ there @ white)[1]
+    values, vectors = np.linalg.eigh(columns[members] + columns[members].T)
+    vectors /= np.sqrt(np.maximum(np.abs(values), 1e-6 * values[-1]) / 2)
+
+    # Each scale in turn chooses among the axes that those before it left alone.
+    pulls = np.linalg.norm(columns @ vectors, axis=1) * shifts / widths
+    is_free, moved = np.ones(count, bool), {}
+    for scale in np.argsort(-pulls)[: min(SCALES, np.count_nonzero(pulls))]:
+        shift = _SHIFT * shifts * (np.arange(dim) == scale)
+        there = point._replace(position=point.position + shift).columns(members)[members]
+        moved[scale], free = (there + there.T) / 2, vectors[:, is_free]
+        ratios, turn = np.linalg.eigh(free.T @ moved[scale] @ free)
+        vectors[:, is_free], is_free[is_free] = free @ turn, np.abs(ratios - 1) < _UNMOVED
 
     axes = widths[members, None] * vectors
     size = np.exp(np.linalg.slogdet(axes)[1] / count)
     none = Rotation.none(dim)
-    none.axes[:count, :count], none.dual[:count, :count] = (
-        axes.T / size,
-        np.linalg.inv(axes.T / size),
-    )
+    none.axes[:count, :count], none.dual[:count, :count] = axes.T / size, np.linalg.inv(axes.T / size)
     others = np.setdiff1d(np.arange(dim), members)
     rotation = none._replace(is_used=np.True_, members=np.append(members, others)[:MAX_ROTATED])
 
     pick, is_other = sparse.eye_array(dim, format="csr")[members], np.isin(np.arange(dim), others)
-    across = sparse.csr_array((columns @ vectors) * is_other[:, None]) @ pick
-    keep = sparse.diags_array(is_other * 1.0)
+    across = (columns @ vectors) * is_other[:, None]
+    # An axis that is at its mean shows no coupling to its scale, so that is taken one sd out.
+    for scale, there in moved.items():
+        changes = np.abs(np.sum(vectors * (there @ vectors), axis=0) - 1)
+        least = changes * widths[scale] / (_SHIFT * shifts[scale])
+        across[scale] = np.copysign(np.maximum(np.abs(across[scale]), least), across[scale])
+    across, keep = sparse.csr_array(across) @ pick, sparse.diags_array(is_other * 1.0)
     matrix = keep @ hessian.matrix @ keep + across + across.T + pick.T @ pick
     return rotation, sparse.csr_array(matrix), np.where(is_other, widths, size)

@@ -16,13 +16,14 @@ from gaul_jax.coordinates.maps import Levels
 
 # At each of a few points, the coordinates are nudged in random groups, so that few neighbours move
 # together. The nudge is in widths.
-_POINTS, _GROUPS, _NUDGE = 12, 8, 0.2
-_HUB_POINTS = 3  # at which each hub is then nudged alone, since its many members drown it out
+_POINTS, _GROUPS, _NUDGE = 8, 8, 0.2
+HESSIANS, _VARIED = 3, 1.0  # with such a bend, one point may not show every coupling
+MOVE = 2
 _PUSH = 0.5  # in widths, from the point at which the Hessian is taken
 _MAX_BEND = 8.0  # that of a log-sd which is hardly known at all; more is a wall
 _LOOSE = 0.3  # the bend of a log-sd that is known to within 15%, which has no neck to speak of
 _FIXED = 0.03  # that of one known to within 1.5%, which is as good as a constant
-_HUBS, _HUB = 16, 0.5  # the most coordinates that are measured on their own, and the least leverage
+HUBS, _HUB = 16, 0.5  # the most coordinates that are measured on their own, and the least leverage
 # Each round trusts the last one's fit and goes further: to this change in a log-precision, or to
 # this many sds.
 REACHES = ((3, 5), (5, 7.5), (7.5, 11), (10, 15), (13, 21), (16, 30))
@@ -30,7 +31,7 @@ PROBES = 24  # in a round: about one for each weight of a member
 _DIMS_FOR_MORE_BEND = 1000  # a round costs in proportion, so a large model needs more cause
 _WALL_POWER, _LEAST_REACH = 3, 3.0  # a wall steepens beyond what was seen; but go this many sds
 _JUST_ACROSS = 0.1  # of a scale's value; mirrored in full, a log-scale could overflow
-GRADIENTS = 2 * _POINTS * _GROUPS + 2 * _HUBS * (_HUB_POINTS + 1) + 1  # with the hubs' columns and signs
+GRADIENTS = 2 * _POINTS * (2 * _GROUPS + HUBS) + HUBS  # with the hubs' columns and signs
 
 
 class Curvature(NamedTuple):
@@ -41,7 +42,7 @@ class Curvature(NamedTuple):
 
     @property
     def hubs(self) -> Int[np.ndarray, " hub"]:
-        strongest = np.argsort(-self.leverage)[:_HUBS]
+        strongest = np.argsort(-self.leverage)[:HUBS]
         return strongest[self.leverage[strongest] > _HUB]
 
     @property
@@ -53,44 +54,41 @@ class Curvature(NamedTuple):
         return self.bend > np.where(self.is_hub, _FIXED, _LOOSE)
 
 
-def _bends(
-    x: Rows, g: Rows, some: np.ndarray, nudge: np.ndarray, gradients_at: Gradients
-) -> Float[np.ndarray, " some"]:
-    """The slope of each one's own log-precision."""
-    steps = (some[:, None] == np.arange(x.shape[1])) * nudge
-    rows = x[:, None] + np.stack([steps, -steps])[:, None]
-    ends = gradients_at(rows.reshape(-1, x.shape[1])).reshape(rows.shape)
-    up, down = ends[..., np.arange(len(some)), some] - g[:, some]
-    # Away from the mode a precision may be near zero, and its logarithm mean nothing.
-    precision = np.fmax(down - up, _NUDGE**2 / nudge[some] / 2)
-    return np.abs(median(np.nan_to_num(2 * (up + down) / precision))) / nudge[some]
+def _differences(x: Rows, g: Rows, steps: np.ndarray, gradients_at: Gradients) -> np.ndarray:
+    """First and second differences of the gradient, with axes (point, step, dim)."""
+    rows = x[:, None] + np.stack([steps, -steps])
+    up, down = gradients_at(rows.reshape(-1, x.shape[1])).reshape(rows.shape) - g[:, None]
+    return np.nan_to_num([(down - up) / 2, up + down])
 
 
-def measure(x: Rows, g: Rows, gradients_at: Gradients) -> tuple[Curvature, Point]:
-    """By second differences of the gradient. Also a point at which the Hessian shows the scales."""
+def measure(x: Rows, g: Rows, gradients_at: Gradients) -> tuple[Curvature, np.ndarray, list[Point]]:
+    """By second differences of the gradient. Also points at which the Hessian shows the scales."""
     rng, dim, sds = np.random.default_rng(0), x.shape[1], spread(x)
     some, nudge = np.arange(_POINTS) * len(x) // _POINTS, _NUDGE / spread(g)
     x, g, groups = x[some], g[some], np.stack([rng.permutation(dim) % _GROUPS for _ in some])
     nudges = rng.choice([-1, 1], x.shape) * nudge
     steps = (groups[:, None] == np.arange(_GROUPS)[:, None]) * nudges[:, None]
-    rows = x[:, None] + np.stack([steps, -steps])
-    ends = gradients_at(rows.reshape(-1, dim)).reshape(rows.shape)
-    second = np.nan_to_num(ends[0] + ends[1] - 2 * g[:, None])
-    own = np.take_along_axis(second, groups[:, None], 1)[:, 0] - median(second.swapaxes(0, 1))
-    precision = np.nansum((ends[1] - ends[0]) * steps, axis=1) / (2 * nudge**2)
-    precision = np.fmax(precision, (_NUDGE / nudge / 2) ** 2)
-    bend = np.minimum(np.abs(median(own / precision)) * sds / nudge**2, _MAX_BEND)
+    second = _differences(x, g, steps, gradients_at)[1]
     felt = np.abs(median(second.sum(axis=1))) * sds / _NUDGE**2
-    hubs = Curvature(bend, np.maximum(felt, bend)).hubs
-    few = slice(None, None, _POINTS // _HUB_POINTS)
-    bend[hubs] = np.minimum(_bends(x[few], g[few], hubs, nudge, gradients_at) * sds[hubs], _MAX_BEND)
+
+    # A hub drowns out those that move with it, and its many members drown it out.
+    chiefs = Curvature(felt, felt).hubs
+    alone = (chiefs[:, None] == np.arange(dim)) * nudges[:, None]
+    steps[..., chiefs], groups[:, chiefs] = 0, _GROUPS + np.arange(len(chiefs))
+    both = _differences(x, g, np.hstack([steps, alone]), gradients_at)
+    first, own = np.take_along_axis(both, groups[None, :, None], 2)[:, :, 0]
+    own -= median(both[1, :, :_GROUPS].swapaxes(0, 1)) * (groups < _GROUPS)
+    # Away from the mode a precision may be near zero, and its logarithm mean nothing.
+    precision = np.fmax(first / nudges, (_NUDGE / nudge / 2) ** 2)
+    bend = np.minimum(median(np.abs(own) / precision) * sds / nudge**2, _MAX_BEND)
     leverage = np.maximum(felt, bend)
 
     # A member's coupling to its scale vanishes at its own mean, so each is pushed away from that.
-    usual = np.argmin(standard(x) ** 2 @ np.minimum(leverage, 100) ** 2)
+    usual = np.argsort(standard(x) ** 2 @ np.minimum(leverage, 100) ** 2)
+    usual = usual[: HESSIANS if bend.max() > _VARIED else 1]
     widths = precision[usual] ** -0.5
-    position = x[usual] - _PUSH * widths * np.sign(g[usual]) * (bend < _LOOSE)
-    return Curvature(bend, leverage), Point(position, widths, gradients_at)
+    positions = x[usual] - _PUSH * widths * np.sign(g[usual]) * (bend < _LOOSE)
+    return Curvature(bend, leverage), median(precision) ** -0.5, [Point(*each, gradients_at) for each in zip(positions, widths)]
 
 
 def are_raw(x: Rows, scales: np.ndarray, gradients_at: Gradients) -> Int[np.ndarray, " raw"]:
@@ -120,6 +118,6 @@ def probes(levels: Levels, x: Rows, curvature: Curvature, turn: int) -> Rows:
     # Evenly spread, so that each side has its share.
     shares = rng.permuted(np.tile(np.linspace(-1, 1, len(y))[:, None], len(scales)), axis=0)
     # Among many, only some are moved at once, or no probe would be like any point of a run.
-    is_moved = rng.random(shares.shape) < 2 / len(scales) ** 0.5
+    is_moved = rng.random(shares.shape) < MOVE / len(scales) ** 0.5
     y[:, scales] = np.where(is_moved, shares * np.where(shares < 0, *reach), y[:, scales])
     return plain.forward(y).position

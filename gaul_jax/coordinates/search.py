@@ -68,22 +68,23 @@ class Search(NamedTuple):
 
 def most_gradients(dim: int) -> int:
     """That `begin` asks for."""
-    return scales.GRADIENTS + hessian.most_gradients(dim) + 2 * (1 + min(dim, MAX_ROTATED))
+    return scales.GRADIENTS + scales.HESSIANS * (scales.HUBS + 1 + hessian.most_gradients(dim)) + (1 + rotation.SCALES) * (1 + min(dim, MAX_ROTATED))
 
 
 def _surveyed(gradients_at: Gradients, x: Rows, g: Rows) -> Search:
-    (curvature, point), search = scales.measure(x, g, gradients_at), Search.blank(*x.shape)
+    (curvature, typical, (point, *others)), search = scales.measure(x, g, gradients_at), Search.blank(*x.shape)
     hubs = curvature.hubs
     raw = scales.are_raw(x, hubs, gradients_at)
     found = hessian.measure(point, hubs)
     axes, matrix, widths = search.rotation, found.matrix, point.widths
     if len(members := rotation.block(found, curvature.is_scale)):
-        shift = spread(x) * (np.arange(len(widths)) == np.argmax(curvature.leverage))
-        axes, matrix, widths = rotation.fit(found, point, members, shift)
-        curvature.leverage[members] = 0
+        axes, matrix, widths = rotation.fit(found, point, members, spread(x) * curvature.is_scale)
+        curvature.leverage[members], typical[members] = 0, widths[members]
     else:
         search.sums[:, : found.sums.shape[1]] = found.sums / widths[:, None]
-    sds = sparse.diags_array(spread(y := axes.inverse(x)) / widths)
+        for other in others:
+            matrix = hessian.strongest(matrix, hessian.measure(other, hubs).matrix)
+    sds = sparse.diags_array(spread(y := axes.inverse(x)) / typical)
     levels = Levels.of(*structure.eliminate(sds @ matrix @ sds, *curvature))
     levels.is_logged[levels.rank[raw]] = True
     search = search._replace(fit=Fit.about(levels, y), rotation=axes, curvature=curvature)
