@@ -154,4 +154,9 @@ def close_window(
         )
     cost = seen.lag * seen.rates.gradients / plan.settings.num_integration_steps
     then = decide(plan._replace(is_weighing=weights.is_open), seen, have_left)
-    return restart.cool(state), weights, then, Mixing(cost, seen.is_curved, windows.is_too_short(seen))
+    return (
+        restart.cool(state),
+        weights,
+        then,
+        Mixing(cost, seen.is_curved, windows.is_too_short(seen)),
+    )

@@ -28,10 +28,10 @@ _MIN_LAGS = 8  # in each chain, or the lag itself is unknown
 # Steps per draw over the lag, for an ESS of a third of the draws; and what a unit of misfit adds,
 # as rare tails do not show in a lag. Learned coordinates fit best in the bulk, and hide more.
 _THINNING, _HIDING_THINNING = (0.7, 0.7), (1.1, 2.5)
+_MARGIN_WORK = 2000  # the most steps times dimensions for that; large models have tighter scales
 # Of draws that may be the last one again. A long step is rejected most in the tails, where a chain
 # then sticks, and the lag does not show that either.
 _REPEATED = 0.1
-_MARGIN_WORK = 2000
 MAX_THINNING = 256  # so that a hopeless run ends, and warns
 _UNTUNED_THINNING = 8
 # A window's records: a few for each dimension of a dense metric, in memory linear in dimension.

@@ -1,7 +1,7 @@
 """Each member's mean and scale given its parents, by least Fisher divergence.
 
-With y = (x − m)/s, the residual is s·∇ + y. It is zero at any point, in equilibrium or not, where
-the member is normal given its parents. Levenberg–Marquardt solves many members at once.
+With y = (x − m)/s − c, the residual is s·∇ + y. It is zero at any point, in equilibrium or not,
+where the member is normal given its parents. Levenberg–Marquardt solves many members at once.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from gaul_jax.coordinates.forms import FORMS, Conditional
 
-Weights: TypeAlias = Float[np.ndarray, "member weight"]  # each form's in turn, and then κ
+Weights: TypeAlias = Float[np.ndarray, "member weight"]  # each form's in turn, and then c and κ
 
 _L, _T, _M = 0, 1, 2  # the forms l, t and m₁
 _OUTLYING = 6.0  # a squared residual that counts half; larger ones count less and less
@@ -21,6 +21,7 @@ _INDEPENDENT, _SMALL, _SMALL_IN_MEAN = 67, 0.1, 0.01
 _DAMPING, _EASING, _BRAKING = 1e-3, 0.2, 20.0  # Marquardt's: at first, after a gain, after a loss
 _STEPS = 16  # at most; a mean that goes as 1/s takes many
 _CONVERGED, _SETTLED = 1e-4, 0.01  # a gain that ends the fit: in all, and as a share of the loss
+_POOR = 0.1  # a loss that would slow a draw by a tenth
 _WORSE = 1.3  # the growth of a member's loss, with new points, for which it is fitted again
 _HUGE, _JITTER = 1e12, 1e-8  # squares must be finite in float32, and equations solvable
 _FOLLOWS = 0.05  # of t on the chief parent; at zero, a curved mean would be a saddle point
@@ -47,9 +48,9 @@ class Sample(NamedTuple):
     def residual(self, weights: Weights) -> tuple[np.ndarray, np.ndarray, np.ndarray, Conditional]:
         """Each member's loss; and the parts of its residual, s·∇ and y."""
         weights = weights.astype(np.float32)
-        forms = weights[:, :-1].reshape(len(weights), FORMS, -1) @ self.terms
+        forms = weights[:, :-2].reshape(len(weights), FORMS, -1) @ self.terms
         given = Conditional.of(forms.swapaxes(0, 1), weights[:, -1:])
-        parts = given.scale * self.g, (self.x - given.mean) / given.scale
+        parts = given.scale * self.g, (self.x - given.mean) / given.scale - weights[:, -2:-1]
         force, y = (np.clip(each, -_HUGE, _HUGE) for each in parts)
         return _loss(force + y), force, y, given
 
@@ -64,7 +65,7 @@ def _regression(causes: np.ndarray, effect: np.ndarray, ridge: float) -> np.ndar
     return np.linalg.solve(gram, causes @ effect[..., None])[..., 0]
 
 
-def first_guess(sample: Sample) -> Weights:
+def _first_guess(sample: Sample, shift: float) -> Weights:
     """The log-scale and the mean are linear. The first follows the sizes of x and ∇."""
     x, g, terms, *_ = sample
     typical = np.exp(np.log(g**2 + _JITTER).mean(axis=1, keepdims=True))
@@ -79,7 +80,9 @@ def first_guess(sample: Sample) -> Weights:
     is_sound, precision = linear[:, 0] > least, np.fmax(linear[:, 0], least)
     weights[:, _L, 0] = -np.log(precision) / 2
     weights[:, _M] = -linear[:, 1:] * (is_sound / precision)[:, None]
-    weights = np.nan_to_num(np.column_stack([weights.reshape(len(x), -1), np.zeros(len(x))]))
+    weights = np.nan_to_num(
+        np.column_stack([weights.reshape(len(x), -1), np.tile([shift, 0], (len(x), 1))])
+    )
     return _descend(weights, sample, (_L, _M), _STEPS)[0]
 
 
@@ -112,23 +115,27 @@ def _prior(weights: Weights, terms: int) -> Weights:
     is_mean = np.arange(weights.shape[1]) // terms == _M
     prior = 1 / (weights**2 + np.where(is_mean, _SMALL_IN_MEAN, _SMALL) ** 2)
     prior[:, _L * terms], prior[:, [_T * terms, _M * terms, -1]] = 0, 1
+    prior[:, -2] = 1 / (weights[:, -2] ** 2 + 1)
     return prior / _INDEPENDENT
 
 
 def _descend(
     weights: Weights, sample: Sample, forms: tuple[int, ...], steps: int
 ) -> tuple[Weights, np.ndarray]:
-    """Better weights for these forms and for κ, and their loss."""
+    """Better weights for these forms and for κ, and their loss. A c of 0 stays so."""
     (count, terms, points), weights = sample.terms.shape, weights.copy()
     loss, force, y, given = sample.residual(weights)
     # A probe is where the last fit put it, so a scale could hide its error there by shrinking.
     # Its residual is therefore measured in the last scale.
     is_probe = np.arange(points) >= sample.visited
     some, damping = np.arange(count), np.full(count, _DAMPING)
-    free = np.append(np.add.outer(np.multiply(forms, terms), range(terms)), -1)
+    free = np.append(np.add.outer(np.multiply(forms, terms), range(terms)), [-2, -1])
     for _ in range(steps):
+        shift = weights[some, -2:-1].astype(np.float32)
         trust = (points * (1 + (force + y) ** 2 / _OUTLYING)) ** -0.5
-        by_form = given.by_form(-trust / given.scale, trust * np.where(is_probe, -2 * y, force - y))
+        by_form = given.by_form(
+            -trust / given.scale, trust * (np.where(is_probe, -2 * y, force - y) - shift)
+        )
         slopes = np.empty((len(some), len(free) + 1, points), np.float32)
         for i, form in enumerate(forms):
             np.multiply(
@@ -138,6 +145,7 @@ def _descend(
             by_form[_L] * given.log_w * (len(forms) > 2),
             trust * (force + y),
         )
+        slopes[:, -3] = -trust * (shift != 0)
         gram = (slopes @ slopes.mT).astype(float)
 
         # By its own loss, a member that fits badly would be held where it is.
@@ -165,15 +173,31 @@ def _descend(
     return weights, loss
 
 
-def improve(weights: Weights, sample: Sample, before: np.ndarray) -> tuple[Weights, np.ndarray]:
-    """Better weights, and their loss. A member that does about as well as `before` is left."""
-    weights, loss = weights.copy(), sample.residual(weights)[0]
-    some = np.flatnonzero(~(loss < _WORSE * before + _CONVERGED))
-    if len(some) and sample.terms.shape[1] == 1:
+def _curved(weights: Weights, sample: Sample) -> tuple[Weights, np.ndarray]:
+    if sample.terms.shape[1] == 1:
         return _descend(weights, sample, (_L, _M), _STEPS)
-    if len(some):
-        sample = sample.of(some)
-        # With t held at first, or the prior would flatten it before the means could make use of it.
-        bent = _descend(_bent(weights[some], sample), sample, (_L, *range(_M, FORMS)), 1)[0]
-        weights[some], loss[some] = _descend(bent, sample, tuple(range(FORMS)), _STEPS)
+    # With t held at first, or the prior would flatten it before the means could make use of it.
+    bent = _descend(_bent(weights, sample), sample, (_L, *range(_M, FORMS)), 1)[0]
+    return _descend(bent, sample, tuple(range(FORMS)), _STEPS)
+
+
+def solve(sample: Sample) -> tuple[Weights, np.ndarray]:
+    """The weights and their loss.
+
+    A non-centred effect with strong data has a mean in proportion to its scale, which c gives
+    exactly. But c leads others astray, so it is a second try for members that fit poorly.
+    """
+    weights, loss = _curved(_first_guess(sample, 0), sample)
+    if len(some := np.flatnonzero((loss > _POOR) & sample.terms[:, 1:].any(axis=(1, 2)))):
+        other, less = _curved(_first_guess(sample.of(some), _JITTER), sample.of(some))
+        is_better = less < loss[some]
+        weights[some[is_better]], loss[some[is_better]] = other[is_better], less[is_better]
+    return weights, loss
+
+
+def improve(weights: Weights, sample: Sample, before: np.ndarray) -> tuple[Weights, np.ndarray]:
+    """With more points. A member that does about as well as `before` is left as it is."""
+    weights, loss = weights.copy(), sample.residual(weights)[0]
+    if len(some := np.flatnonzero(~(loss < _WORSE * before + _CONVERGED))):
+        weights[some], loss[some] = _curved(weights[some], sample.of(some))
     return weights, loss

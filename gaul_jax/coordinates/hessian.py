@@ -156,8 +156,7 @@ def measure(point: Point, hubs: Int[np.ndarray, " hub"]) -> Hessian:
 
 
 def strongest(one: sparse.csr_array, other: sparse.csr_array) -> sparse.csr_array:
-    """The first, but with each coupling that is much stronger in the other."""
+    """The first, but with each coupling that is over twice as strong in the other."""
     other = other - sparse.diags_array(other.diagonal())
-    is_stronger = abs(other) > ST * abs(one)
+    is_stronger = abs(other) > 2 * abs(one)
     return sparse.csr_array(one + (other - one).multiply(is_stronger))
-ST = 2

@@ -4,9 +4,12 @@ After each window of tuning, the learner is in one of these states:
 
 1. *Waiting*, if the chains mix fast in the user's coordinates, or the window was short, or a fit
    was in vain and the chains have not yet spent several times as much again.
-2. *Content*, if the map does as well on the new points as it did on those that chose it.
-3. *Choosing*. A new map, the current one and none are scored on points that the fit has not seen.
-   If another wins, the window is closed again in its coordinates, and tuning starts afresh.
+2. *Drafting*, if the chains crawl. They may be far from the bulk, so the fit has no probes, and is
+   taken unless it is clearly worse. A full fit replaces it later.
+3. *Content*, if the map does as well on the new points as it did on those that chose it.
+4. *Choosing*. A new map, the current one and none are scored on points that the fit has not seen.
+
+When the coordinates change, the window is closed again in them, and tuning starts afresh.
 """
 
 from typing import NamedTuple
@@ -33,10 +36,15 @@ _SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.1, 300, 3.0
 _LAST_CHANGE = 0.6  # of the budget; the rest is for tuning in the final coordinates
 _SPACING = 3.0  # after a fit in vain, the next waits for that many times the gradients
 _MAX_FITS = 8  # chains that come down a long valley use about five before they reach the bulk
-_CRAWL, _TIE = 0.3, 0.05
-_GOOD = 0.5
-_WORSE = 3.0
-_DEAR, _HIDDEN = 0.45, 0.2
+_GOOD = 0.5  # the most slowness with which it is content
+_WORSE = (
+    3.0  # times the cost with no map: the score has missed something, and it counts as slowness
+)
+# The slowness that new coordinates must gain. Less is chance, and repays no new tuning.
+_GAIN, _DRAFT_GAIN, _GAIN_ON_DRAFT = 0.1, -0.3, -0.05
+# For a first map, by dimension: in a small model it is nearly free, and mends tails that no window
+# shows. In a large one it makes each step dearer.
+_FIRST_GAIN = (0, 1000), (-0.2, 0.25)
 
 
 class Memory(NamedTuple):
@@ -45,8 +53,8 @@ class Memory(NamedTuple):
     fits: AnyArray
     spent: AnyArray  # gradients, in the windows that it has seen
     due: AnyArray  # those before which there is no other fit
-    promised: AnyArray  # the `slowness` with which the current map was chosen
-    plain_cost: AnyArray
+    promised: AnyArray  # the `slowness` with which the current map was chosen; 0 for a draft
+    plain_cost: AnyArray  # of mixing with no map, where that is known
 
 
 def first_map(noncentring: object, dim: int, dtype: np.dtype) -> Coordinates | None:
@@ -99,10 +107,8 @@ def watch(
     cost = xp.where(mixing.is_crawling, xp.inf, mixing.cost)
     memory = memory._replace(plain_cost=xp.where(is_plain, cost, memory.plain_cost))
     is_time |= mixing.cost > _WORSE * memory.plain_cost
-    has_points = steps >= _LEAST_STEPS
-    return memory, is_tuning & is_free & has_cause & is_time & has_points & (
-        memory.fits < _MAX_FITS
-    )
+    is_able = (steps >= _LEAST_STEPS) & (memory.fits < _MAX_FITS)
+    return memory, is_tuning & is_free & has_cause & is_time & is_able
 
 
 class Case(NamedTuple):
@@ -131,14 +137,15 @@ def look(memory: Memory, chains: Chains, plan: Plan, mixing: Mixing) -> Case:
     seen = Points(*(each[some // records, some % records].astype(float) for each in chains.records))
     slowness, ratio = score.slowness(seen), mixing.cost / memory.plain_cost
     loss = np.log(ratio) if ratio > _WORSE else 0
-    is_content = mapping.depth and not loss and slowness < min(memory.promised, _GOOD) + score.GAIN
-    # A new map undoes the tuning, so it must gain.
-    margin = score.GAIN if mapping.depth else _DEAR * min(mapping.dim / 1000, 1) - _HIDDEN
+    is_content = mapping.depth and memory.promised and not loss
+    is_content = is_content and slowness < min(memory.promised, _GOOD) + _GAIN
     if mixing.is_crawling:
-        margin = -_CRAWL
-    elif mapping.depth and not memory.promised:
-        margin = -_TIE
-    to_beat = slowness + loss - margin
+        gain = _DRAFT_GAIN
+    elif mapping.depth:
+        gain = _GAIN if memory.promised else _GAIN_ON_DRAFT
+    else:
+        gain = np.interp(mapping.dim, *_FIRST_GAIN)
+    to_beat = slowness + loss - gain
     return Case(restored(mapping, seen), slowness, to_beat, not is_content, mixing.is_crawling)
 
 
@@ -154,13 +161,13 @@ def choose(
     state = straightened(mapping, restored(old, chains.state))
     is_better = min(scores) < case.to_beat and bool(mapping.depth or old.depth)
     if not (is_better and start.is_usable(state).all()):
-        return memory._replace(due=_SPACING * memory.spent, promised=case.slowness * (memory.promised > 0 or not case.is_draft)), None
+        promised = case.slowness * (memory.promised > 0 or not case.is_draft)
+        return memory._replace(due=_SPACING * memory.spent, promised=promised), None
 
     y, levels, gradients = straightened(mapping, restored(old, chains.records))
     chains = chains._replace(state=state, positions=y, logdensities=levels, gradients=gradients)
     first = score.diagonal_metric(chains.first(plan.window.records).records)
     plan = plan.with_settings(noncentring=mapping, inverse_mass_matrix=first)
-    # A first map promises nothing, as its points are of chains that mixed slowly.
     memory = memory._replace(promised=min(scores) * (not case.is_draft))
     return memory, (chains, warmup.typed(plan._replace(stage=RESHAPED), dtype))
 

@@ -53,7 +53,10 @@ def fit(
     axes = widths[members, None] * vectors
     size = np.exp(np.linalg.slogdet(axes)[1] / count)
     none = Rotation.none(dim)
-    none.axes[:count, :count], none.dual[:count, :count] = axes.T / size, np.linalg.inv(axes.T / size)
+    none.axes[:count, :count], none.dual[:count, :count] = (
+        axes.T / size,
+        np.linalg.inv(axes.T / size),
+    )
     others = np.setdiff1d(np.arange(dim), members)
     rotation = none._replace(is_used=np.True_, members=np.append(members, others)[:MAX_ROTATED])
 

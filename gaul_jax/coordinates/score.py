@@ -7,7 +7,6 @@ from gaul_jax.adaptation import metric
 from gaul_jax.core.points import Points
 
 _RUN, _FOLDS = 24, 3  # points are held out in runs, since neighbours are alike; one run in three
-GAIN = 0.1  # in `slowness`; a smaller one is chance, and repays no new tuning or dearer steps
 
 
 def diagonal_metric(points: Points) -> LowRankInverseMassMatrix:

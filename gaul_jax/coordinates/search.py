@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from gaul_jax.coordinates import hessian, rotation, scales, structure
+from gaul_jax.coordinates import hessian, probes, rotation, scales, structure
 from gaul_jax.coordinates.columns import spread
 from gaul_jax.coordinates.fit import Fit
 from gaul_jax.coordinates.hessian import Gradients, Rows
@@ -16,7 +16,7 @@ from gaul_jax.coordinates.maps import MAX_ROTATED, Coordinates, Levels, Rotation
 from gaul_jax.coordinates.scales import Curvature
 from gaul_jax.core.types import AnyArray
 
-_ROOM = scales.PROBES * len(scales.REACHES)
+_ROOM = probes.COUNT * len(probes.REACHES)
 
 
 class Search(NamedTuple):
@@ -29,7 +29,7 @@ class Search(NamedTuple):
     centre: Float[np.ndarray, " dim"]  # of those terms
     known: Float[np.ndarray, "2 point dim"]  # rotated positions and gradients; NaN where unused
     turn: Int[AnyArray, ""]
-    probes: Rows
+    question: Rows  # the next probes
     wanted: Int[AnyArray, ""]  # the probes whose gradients it waits for; 0 when it is done
 
     @classmethod
@@ -43,7 +43,7 @@ class Search(NamedTuple):
             centre=zeros,
             known=np.full((2, points + _ROOM, dim), np.nan),
             turn=nothing,
-            probes=np.zeros((scales.PROBES, dim)),
+            question=np.zeros((probes.COUNT, dim)),
             wanted=nothing,
         )
 
@@ -61,18 +61,22 @@ class Search(NamedTuple):
         )
         x, g = known[:, np.isfinite(known).all(axis=(0, 2))]
         fit = self.fit.update(x, g, visited)
-        rows = scales.probes(fit.levels, known[0, :visited], self.curvature, int(self.turn))
-        probes = np.resize(self.rotation.forward(rows).position, self.probes.shape)
-        return self._replace(fit=fit, known=known, probes=probes, wanted=np.array(len(rows)))
+        rows = probes.choose(fit, known[0, :visited], self.curvature, int(self.turn))
+        question = np.resize(self.rotation.forward(rows).position, self.question.shape)
+        return self._replace(fit=fit, known=known, question=question, wanted=np.array(len(rows)))
 
 
 def most_gradients(dim: int) -> int:
     """That `begin` asks for."""
-    return scales.GRADIENTS + scales.HESSIANS * (scales.HUBS + 1 + hessian.most_gradients(dim)) + (1 + rotation.SCALES) * (1 + min(dim, MAX_ROTATED))
+    for_hessians = scales.POINTS * (1 + scales.HUBS + hessian.most_gradients(dim))
+    return scales.GRADIENTS + for_hessians + (1 + rotation.SCALES) * (1 + min(dim, MAX_ROTATED))
 
 
 def _surveyed(gradients_at: Gradients, x: Rows, g: Rows) -> Search:
-    (curvature, typical, (point, *others)), search = scales.measure(x, g, gradients_at), Search.blank(*x.shape)
+    (curvature, typical, (point, *others)), search = (
+        scales.measure(x, g, gradients_at),
+        Search.blank(*x.shape),
+    )
     hubs = curvature.hubs
     raw = scales.are_raw(x, hubs, gradients_at)
     found = hessian.measure(point, hubs)
@@ -96,21 +100,21 @@ def begin(gradients_at: Gradients, x: Rows, g: Rows, is_draft: bool) -> Search:
     with contextlib.suppress(np.linalg.LinAlgError):
         x, g = x.astype(float), g.astype(float)
         search = _surveyed(lambda rows: gradients_at(rows).astype(float), x, g)
-        return search._replace(turn=np.array(len(scales.REACHES) * is_draft)).learn(0, x, g)
+        return search._replace(turn=np.array(len(probes.REACHES) * is_draft)).learn(0, x, g)
     return Search.blank(*x.shape)
 
 
 def refine(search: Search, gradients: Rows) -> Search:
     """Another round, from the gradients at the probes."""
     search = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, search)
-    first = search.known.shape[1] - _ROOM + search.turn * scales.PROBES
+    first = search.known.shape[1] - _ROOM + search.turn * probes.COUNT
     with contextlib.suppress(np.linalg.LinAlgError):
-        return search._replace(turn=search.turn + 1).learn(first, search.probes, gradients)
+        return search._replace(turn=search.turn + 1).learn(first, search.question, gradients)
     return search._replace(wanted=np.array(0))
 
 
 def find(gradients_at: Gradients, x: Rows, g: Rows, is_draft: bool = False) -> Coordinates:
     search = begin(gradients_at, x, g, is_draft)
     while search.wanted:
-        search = refine(search, gradients_at(search.probes))
+        search = refine(search, gradients_at(search.question))
     return search.mapping

@@ -11,13 +11,13 @@ from gaul_jax.coordinates.maps import PARENTS
 
 # A parent's pull is the shift that one sd of it makes to its child, in the child's widths.
 _FELT, _TIED = 0.005, 0.03  # the least that makes a parent, and that keeps two out of one level
-_SIGNAL = 1 / 3  # a pull's square must also be this share of all that no parent can explain
+_SIGNAL = 2  # a pull's square must also be this many times all that no parent can explain
+_SCALING = 0.2  # a change of the child's log-precision that makes a parent in any case
 _MOST_NEEDED = 1  # in doublings over the usual; a coordinate that is needed more waits
 _KEPT = 3 * PARENTS  # couplings of each coordinate, so that the graph stays sparse
-_LEVERAGE = 4  # that doubles a scale's pull
+_LEVERAGE = 4  # beyond it, a scale pulls harder and is needed more
 _SCALE_NEED = 8  # times its squared bend; more than a member's, whose couplings are stronger
 _FULL_BEND = 2  # a log-sd's, for an sd of 1
-LN, L0 = 1, 4
 _TINY = 1e-6
 
 
@@ -90,17 +90,21 @@ def eliminate(
         correlations = np.abs(values) / np.sqrt(own[rows] * own[columns])
         need = np.bincount(rows, correlations, size)
         if size == dim:
-            first_need = need + _TINY
+            strongest = np.full(dim, _TINY)
+            np.maximum.at(strongest, rows, correlations)
+        # A scale's bend comes from those that it is most coupled to.
+        scaling = bend[columns] * np.minimum(correlations / strongest[left][columns], 1) ** 4
         linear = correlations * np.maximum(np.sqrt(own), 1)[columns]
-        pull = linear * np.maximum(leverages[left] / _LEVERAGE, 1)[columns]
-        pull = pull + bend[columns] * (correlations / first_need[left][columns]) ** 2
+        pull = linear * np.maximum(leverages[left] / _LEVERAGE, 1)[columns] + scaling
         ranks = ranks_in_rows(rows, pull)
         noise = np.bincount(rows, (ranks >= PARENTS) * np.minimum(linear, 1) ** 2, size)
         noise = noise + np.clip(bend - 0.5, 0, 1) ** 2
-        is_felt = pull > _FELT + np.sqrt(_SIGNAL * noise[rows])
+        is_felt = (pull > _FELT + np.sqrt(_SIGNAL * noise[rows])) | (scaling > _SCALING)
 
         ties = _some(entries, pull, (ranks < PARENTS) & is_felt & (pull > _TIED))
-        need = need * (1 + bend) + _SCALE_NEED * bend**2 + LN * np.maximum(leverages[left] - L0, 0)
+        need = (
+            need * (1 + bend) + _SCALE_NEED * bend**2 + np.maximum(leverages[left] - _LEVERAGE, 0)
+        )
         is_member = _level(need, ties, blocks.MAX_LEVELS - turns.max())
         is_open = is_member[rows] & ~is_member[columns] & is_felt
         slots = np.full(len(rows), PARENTS)

@@ -118,7 +118,7 @@ def _find(logdensity_fn: LogDensityFn, case: learner.Case) -> tuple[Coordinates,
 
     def refine(carry: tuple[search.Search, Array]) -> tuple[search.Search, Array]:
         found, asked = carry
-        answers = answer(found.probes, 0, found.wanted)
+        answers = answer(found.question, 0, found.wanted)
         return host.update(search.refine, found.wanted > 0, found, answers), asked + found.wanted
 
     x, _, g = score.split(case.points)[0]
