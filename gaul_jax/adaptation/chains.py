@@ -27,7 +27,7 @@ class Settings(NamedTuple):
     max_energy_error: Any
     num_integration_steps: Any
     curvature: Any
-    noncentring: Any = None  # one of `core.maps`
+    noncentring: Any = None  # a map of `coordinates.maps`
 
     @property
     def epsilon(self) -> Array:

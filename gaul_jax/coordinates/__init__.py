@@ -1,1 +1,1 @@
-"""Fit the maps of `core.maps` to positions and gradients, in NumPy. Arrays are (point, dim)."""
+"""Learned coordinates: the maps, their fit in NumPy, and the choice among them."""

@@ -181,23 +181,19 @@ def _curved(weights: Weights, sample: Sample) -> tuple[Weights, np.ndarray]:
     return _descend(bent, sample, tuple(range(FORMS)), _STEPS)
 
 
-def solve(sample: Sample) -> tuple[Weights, np.ndarray]:
-    """The weights and their loss.
+def improve(weights: Weights, sample: Sample, before: np.ndarray) -> tuple[Weights, np.ndarray]:
+    """Better weights, and their loss. A member that does about as well as `before` is left.
 
     A non-centred effect with strong data has a mean in proportion to its scale, which c gives
-    exactly. But c leads others astray, so it is a second try for members that fit poorly.
+    exactly. But c leads others astray, so it is a second try for members as they begin to fail.
     """
-    weights, loss = _curved(_first_guess(sample, 0), sample)
-    if len(some := np.flatnonzero((loss > _POOR) & sample.terms[:, 1:].any(axis=(1, 2)))):
+    weights = _first_guess(sample, 0) if np.isnan(before).all() else weights.copy()
+    loss = sample.residual(weights)[0]
+    if len(some := np.flatnonzero(~(loss < _WORSE * before + _CONVERGED))):
+        weights[some], loss[some] = _curved(weights[some], sample.of(some))
+    has_parents = sample.terms[:, 1:, 0].any(axis=1)
+    if len(some := np.flatnonzero((loss > _POOR) & ~(before > _POOR) & has_parents)):
         other, less = _curved(_first_guess(sample.of(some), _JITTER), sample.of(some))
         is_better = less < loss[some]
         weights[some[is_better]], loss[some[is_better]] = other[is_better], less[is_better]
-    return weights, loss
-
-
-def improve(weights: Weights, sample: Sample, before: np.ndarray) -> tuple[Weights, np.ndarray]:
-    """With more points. A member that does about as well as `before` is left as it is."""
-    weights, loss = weights.copy(), sample.residual(weights)[0]
-    if len(some := np.flatnonzero(~(loss < _WORSE * before + _CONVERGED))):
-        weights[some], loss[some] = _curved(weights[some], sample.of(some))
     return weights, loss

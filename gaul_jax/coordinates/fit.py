@@ -110,8 +110,7 @@ class Fit(NamedTuple):
         weights = np.column_stack(
             [standard.reshape(len(x), -1), self.shift[places], levels.kappa[places]]
         )
-        is_new = np.isnan(loss).all()
-        weights, loss[:] = fisher.solve(sample) if is_new else fisher.improve(weights, sample, loss)
+        weights, loss[:] = fisher.improve(weights, sample, loss)
         standard[:] = weights[:, :-2].reshape(standard.shape)
         self.shift[places], levels.kappa[places] = weights[:, -2:].T
 

@@ -33,8 +33,8 @@ def block(hessian: Hessian, is_scale: np.ndarray) -> Int[np.ndarray, " member"]:
 
 def fit(
     hessian: Hessian, point: Point, members: np.ndarray, shifts: Float[np.ndarray, " dim"]
-) -> tuple[Rotation, sparse.csr_array, np.ndarray]:
-    """The rotation; and in its axes, the Hessian and the widths. `shifts` are the scales' sds."""
+) -> tuple[Rotation, sparse.csr_array, float]:
+    """The rotation; and in its axes, the Hessian and the width. `shifts` are the scales' sds."""
     dim, count, widths = len(shifts), len(members), point.widths
     columns = point.columns(members).astype(float)
     values, vectors = np.linalg.eigh(columns[members] + columns[members].T)
@@ -69,4 +69,4 @@ def fit(
         across[scale] = np.copysign(np.maximum(np.abs(across[scale]), least), across[scale])
     across, keep = sparse.csr_array(across) @ pick, sparse.diags_array(is_other * 1.0)
     matrix = keep @ hessian.matrix @ keep + across + across.T + pick.T @ pick
-    return rotation, sparse.csr_array(matrix), np.where(is_other, widths, size)
+    return rotation, sparse.csr_array(matrix), size

@@ -1,6 +1,7 @@
 """A map from positions and gradients: its structure, a first fit, and then rounds of probes."""
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 import jax
@@ -73,21 +74,26 @@ def most_gradients(dim: int) -> int:
 
 
 def _surveyed(gradients_at: Gradients, x: Rows, g: Rows) -> Search:
-    (curvature, typical, (point, *others)), search = (
+    (curvature, typical, points), search = (
         scales.measure(x, g, gradients_at),
         Search.blank(*x.shape),
     )
-    hubs = curvature.hubs
-    raw = scales.are_raw(x, hubs, gradients_at)
-    found = hessian.measure(point, hubs)
-    axes, matrix, widths = search.rotation, found.matrix, point.widths
-    if len(members := rotation.block(found, curvature.is_scale)):
-        axes, matrix, widths = rotation.fit(found, point, members, spread(x) * curvature.is_scale)
-        curvature.leverage[members], typical[members] = 0, widths[members]
+    raw = scales.are_raw(x, curvature.hubs, gradients_at)
+    hessians = [hessian.measure(point, curvature.hubs) for point in points]
+    blocks = [rotation.block(each, curvature.is_scale) for each in hessians]
+    densest, axes = np.argmax(list(map(len, blocks))), search.rotation
+    found, point, members = hessians[densest], points[densest], blocks[densest]
+    found = found._replace(
+        matrix=functools.reduce(hessian.strongest, (each.matrix for each in hessians))
+    )
+    if len(members):
+        axes, matrix, size = rotation.fit(found, point, members, spread(x) * curvature.is_scale)
+        curvature.leverage[members], typical[members] = 0, size
     else:
-        search.sums[:, : found.sums.shape[1]] = found.sums / widths[:, None]
-        for other in others:
-            matrix = hessian.strongest(matrix, hessian.measure(other, hubs).matrix)
+        matrix, search.sums[:, : found.sums.shape[1]] = (
+            found.matrix,
+            found.sums / point.widths[:, None],
+        )
     sds = sparse.diags_array(spread(y := axes.inverse(x)) / typical)
     levels = Levels.of(*structure.eliminate(sds @ matrix @ sds, *curvature))
     levels.is_logged[levels.rank[raw]] = True

@@ -102,7 +102,7 @@ def movable(tree: PyTree, mesh: Mesh | None) -> PyTree:
 def member_by_member(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Under `vmap`, each device runs the members whose data it holds; a CPU runs them in turn.
 
-    In step, each would pay for the retries, windows and layers of whichever needs most, and every
+    In step, each would pay for the retries, windows and levels of whichever needs most, and every
     record would be copied at every step.
     """
     is_cpu = platform() == "cpu"

@@ -12,7 +12,7 @@ from gaul_jax.adaptation import (
     windows,
 )
 from gaul_jax.adaptation.chains import Window
-from gaul_jax.adaptation.plan import DONE, RESHAPED, SEARCH, SETTLE, TAILS, TRIAL
+from gaul_jax.adaptation.plan import DONE, RESHAPED, SEARCH, SETTLE, TRIAL
 from tests.adaptation.windows import settled
 
 
@@ -141,8 +141,7 @@ def test_a_draw_is_a_little_under_a_lag(seen, steps):
         (SETTLE, {"lag": 100.0}, SETTLE),
         (SETTLE, {"divergent": 0.01}, SETTLE),
         (SETTLE, {}, DONE),
-        (RESHAPED, {}, TAILS),
-        (TAILS, {}, TRIAL),
+        (RESHAPED, {}, TRIAL),
     ],
 )
 def test_which_stage_follows(stage, seen, then):
@@ -150,11 +149,3 @@ def test_which_stage_follows(stage, seen, then):
     assert plan.stage == then
     assert plan.window.first_step == 356
     assert (plan.window.length == 0) == (then == DONE)
-
-
-def test_hubs_are_heated_for_one_window_in_the_first_new_coordinates():
-    plan, seen = settled(stage=RESHAPED)
-    heated = warmup.decide(plan, seen)
-    cooled = warmup.decide(heated, seen)
-    again = warmup.decide(cooled._replace(stage=RESHAPED), seen)
-    assert heated.steering.heat > 1 == cooled.steering.heat == again.steering.heat

@@ -8,48 +8,36 @@ import pytest
 from scipy import special, stats
 
 import gaul_jax as gj
-from gaul_jax.coordinates import layer, stack
-from gaul_jax.core import maps
+from gaul_jax.coordinates.forms import skewed, unskewed
+from gaul_jax.coordinates.maps import PARENTS, Coordinates, Levels, Rotation
 from gaul_jax.core.arrays import plain_arithmetic
 from gaul_jax.core.points import Points, restored
-from tests.kernels.test_noncentring import ARBITRARY
 
 
-def arbitrary(dim=12, size=0.3):
-    """Two hubs, of which one is logged and one squared; partners, skews and a rotation."""
+def arbitrary(dim=45, size=0.1, is_logged=True):
+    """Levels of unequal sizes with up to every parent; skews, a logged parent and a rotation."""
     rng = np.random.default_rng(0)
-
-    def level(members, partners):
-        plain = layer.rootless(members)
-        skews = rng.uniform(
-            [[-1], [0.7], [-0.6], [0]], [[1], [1.3], [0.6], [0.05]], plain.shape.shape
-        )
-        if partners is None:
-            return plain._replace(shape=skews)
-        slopes = {
-            name: size * rng.normal(size=getattr(plain, name).shape)
-            for name in ("hub_slopes", "partner_slopes", "constants", "centres", "powers", "gains")
-        }
-        slopes["hub_slopes"] /= 4
-        slopes["powers"] /= 4
-        kinds = {"is_logged": np.arange(8) == 0, "is_squared": np.arange(8) == 1}
-        kinds["signs"] = (-1.0) ** members
-        return plain._replace(
-            hubs=np.arange(8) % 2, partners=partners, shape=skews, **kinds, **slopes
-        )
-
-    members = np.arange(3, dim)
-    levels = (
-        level(members, np.full(dim - 3, 2)),
-        level(np.array([2]), np.array([1])),
-        level(np.arange(2), None),
+    numbers = rng.permutation(np.searchsorted([1, 3, 20], np.arange(dim), "right"))
+    parents = np.tile(np.arange(dim), (PARENTS, 1))
+    for member, number in enumerate(numbers):
+        some = rng.permutation(np.flatnonzero(numbers < number))[: rng.integers(1, PARENTS + 1)]
+        parents[: len(some), member] = some
+    levels = Levels.of(numbers, parents)
+    weights = size * rng.normal(size=levels.weights.shape)
+    weights[1:] *= (levels.parents != np.arange(dim))[:, None]
+    levels = levels._replace(
+        weights=weights,
+        kappa=rng.uniform(-0.5, 0.5, dim),
+        shape=rng.uniform([[-0.5], [0.7], [-0.4], [0]], [[0.5], [1.3], [0.4], [0.03]], (4, dim)),
+        centre=np.append(0, size * rng.normal(size=dim - 1)),
+        is_logged=(np.arange(dim) == 0) & is_logged,
     )
     axes = np.linalg.qr(rng.normal(size=(dim, dim)))[0]
-    return stack.assemble(levels, maps.Rotation(np.True_, axes, axes.T), dim)
+    return Coordinates(levels, Rotation(np.True_, rng.permutation(dim), axes, axes.T))
 
 
-@pytest.mark.parametrize("mapping", [arbitrary(), ARBITRARY], ids=["learned", "format 2"])
-def test_the_inverse_the_jacobian_and_the_gradients_agree_with_autodiff(x64, mapping):
+def test_the_inverse_the_jacobian_and_the_gradients_agree_with_autodiff():
+    mapping = arbitrary()
     y, g = np.random.default_rng(1).normal(size=(2, mapping.dim))
     on_device = jax.tree.map(jnp.asarray, mapping)
 
@@ -73,7 +61,7 @@ def test_the_inverse_the_jacobian_and_the_gradients_agree_with_autodiff(x64, map
 
 
 def test_batches_of_points_give_what_one_does(monkeypatch):
-    mapping, (y, g) = arbitrary(), np.random.default_rng(1).normal(size=(2, 3, 7, 12))
+    mapping, (y, g) = arbitrary(), np.random.default_rng(1).normal(size=(2, 3, 17, 45))
     whole = restored(mapping, points := Points(y, y[..., 0], g))
     monkeypatch.setattr("gaul_jax.core.points._BATCH", 50)
     chex.assert_trees_all_equal(restored(mapping, points), whole)
@@ -84,26 +72,35 @@ def test_a_skew_is_undone_far_out_in_its_tail():
         np.array([[0.3, 1], [2, 1], [-0.6, 0.05], [0.3, 0.08]]),
         np.array([[-40.0, 40], [40, -40]]),
     )
-    np.testing.assert_allclose(maps.unskewed(maps.skewed(y, shape)[0], shape), y)
+    np.testing.assert_allclose(unskewed(skewed(y, shape)[0], shape), y)
 
 
 def test_empty_coordinates_change_nothing():
     y = np.arange(5.0)
-    image = stack.empty(5).forward(y)
+    image = Coordinates.none(5).forward(y)
     np.testing.assert_array_equal(np.hstack([*image[:2], image.pull(y)]), [*y, 0, *y])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("kernel", "step"), [(gj.gaul_metropolis, 0.4), (gj.gaul, 0.1)])
+@pytest.mark.parametrize(
+    ("kernel", "step", "options"),
+    [
+        (gj.gaul_metropolis, 0.4, {"retries": 1}),
+        pytest.param(gj.gaul, 0.1, {}, marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.optimised
-def test_a_kernel_keeps_its_target_under_a_map_that_does_not_suit_it(kernel, step):
+def test_a_kernel_keeps_its_target_under_a_map_that_does_not_suit_it(kernel, step, options):
     start = np.random.default_rng(0).normal(size=(5000, 4)).astype(np.float32)
-    mapping = arbitrary(4, 0.15)
-    mapping = mapping._replace(layers=mapping.layers._replace(is_logged=mapping.layers.hubs < 0))
+    options |= {"gradient_weight": 0.1, "friction": 0.6, "noncentring": arbitrary(4, 0.2, False)}
     with plain_arithmetic():
-        algorithm = kernel(
-            lambda x: -x @ x / 2, step, gradient_weight=0.1, friction=0.6, noncentring=mapping
-        )
+        algorithm = kernel(lambda x: -x @ x / 2, step, **options)
         end = np.asarray(gj.run(jax.random.key(0), algorithm, start, int(12 / step))[0].position)
     assert np.abs(np.mean(start * end, axis=0)).max() < 0.3
     assert stats.kstest(special.ndtr(end), "uniform").pvalue.min() > 1e-4
+
+
+def test_a_map_of_another_size_is_named():
+    options = {"gradient_weight": 0, "friction": 1, "noncentring": Coordinates.none(4)}
+    kernel = gj.gaul_metropolis(lambda x: -x @ x / 2, 0.5, **options)
+    with pytest.raises(ValueError, match="noncentring"):
+        kernel.step(jax.random.key(0), kernel.init(jnp.zeros(3)))

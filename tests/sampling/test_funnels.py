@@ -1,7 +1,5 @@
 """`sample` learns coordinates that straighten a hierarchy, and gets the neck right."""
 
-from pathlib import Path
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -11,8 +9,7 @@ from scipy import special, stats
 
 import gaul_jax as gj
 from experiments.posteriors import hierarchies
-from gaul_jax.coordinates import stack
-from gaul_jax.coordinates.score import Rival
+from gaul_jax.coordinates import score, search
 from tests.processes import run_script
 from tests.sampling.common import assert_mean, assert_moments, cost, quiet, sample_normal
 
@@ -123,20 +120,24 @@ def test_a_centred_regression_on_a_latent_predictor_matches_quadrature():
 
 
 @quiet
-def test_a_harmful_map_is_never_taken(monkeypatch):
-    offered = []
+@pytest.mark.parametrize("is_seen_by_the_score", [True, False])
+def test_a_harmful_map_is_dropped(monkeypatch, is_seen_by_the_score):
+    """One that slips past the score is judged again on the points that it leads to."""
+    find, slowness, offered = search.find, score.slowness, []
 
-    def harmful(points, gradients_at, _):
-        levels, _ = stack.fit(*points[::2], None, gradients_at)
-        good = stack.assemble(levels, None, points.position.shape[1])
-        bad = good._replace(layers=good.layers._replace(hub_slopes=-good.layers.hub_slopes))
-        offered.append(Rival.of(bad, points))
-        return offered[-1:]
+    def harmful(*arguments):
+        good = find(*arguments)
+        weights = good.levels.weights * np.array([[-1], [1], [1], [1]])
+        offered.append(good._replace(levels=good.levels._replace(weights=weights)))
+        if not is_seen_by_the_score and len(offered) == 1:
+            scores = iter([0.01])
+            monkeypatch.setattr(score, "slowness", lambda x: next(scores, None) or slowness(x))
+        return offered[-1]
 
-    monkeypatch.setattr(stack, "candidates", harmful)
-    assert "noncentring" not in sample_hierarchy(num_draws=10, num_warmup=2000).parameters
-    assert offered
-    assert all(rival.mapping.depth > 0 for rival in offered)
+    monkeypatch.setattr(search, "find", harmful)
+    assert "noncentring" not in sample_hierarchy(num_draws=10).parameters
+    assert len(offered) > (not is_seen_by_the_score)
+    assert all(mapping.depth > 0 for mapping in offered)
 
 
 def test_a_gaussian_is_left_alone():
@@ -159,21 +160,6 @@ def test_a_saved_run_goes_on_in_the_same_coordinates(tmp_path):
     resumed, whole = gj.resume(gj.load(tmp_path / "run.npz"), hierarchy, 600), sample_hierarchy()
     chex.assert_trees_all_equal(resumed.draws, whole.draws)
     chex.assert_trees_all_equal(resumed.parameters, whole.parameters)
-
-
-@pytest.mark.parametrize("name", ["version_2_funnel.npz", "version_3_funnel.npz"])
-def test_a_file_with_coordinates_opens_and_resumes(name):
-    result = gj.resume(gj.load(Path(__file__).with_name(name)), hierarchy, 995)
-    assert "noncentring" in result.parameters
-    assert_matches_quadrature(result.draws)
-
-
-@pytest.mark.parametrize(("name", "value"), [("layers/hubs", 14), ("coordinates/depth", 99)])
-def test_coordinates_that_point_nowhere_are_refused(tmp_path, name, value):
-    with np.load(Path(__file__).with_name("version_3_funnel.npz")) as archive:
-        np.savez(tmp_path / "run.npz", **{**archive, name: np.full_like(archive[name], value)})
-    with pytest.raises(ValueError, match=r"run\.npz.*(points outside|declares 99)"):
-        gj.load(tmp_path / "run.npz")
 
 
 @pytest.mark.slow
