@@ -191,8 +191,8 @@ def improve(weights: Weights, sample: Sample, before: np.ndarray) -> tuple[Weigh
     loss = sample.residual(weights)[0]
     if len(some := np.flatnonzero(~(loss < _WORSE * before + _CONVERGED))):
         weights[some], loss[some] = _curved(weights[some], sample.of(some))
-    has_parents = sample.terms[:, 1:, 0].any(axis=1)
-    if len(some := np.flatnonzero((loss > _POOR) & ~(before > _POOR) & has_parents)):
+    fails = (loss > _POOR) & ~(before > _POOR) & sample.terms[:, 1:, 0].any(axis=1)
+    if len(some := np.flatnonzero(fails)):
         other, less = _curved(_first_guess(sample.of(some), _JITTER), sample.of(some))
         is_better = less < loss[some]
         weights[some[is_better]], loss[some[is_better]] = other[is_better], less[is_better]

@@ -88,7 +88,7 @@ def begin(
 
 
 def blank(dtype: np.dtype) -> Memory:
-    return warmup.typed(Memory(0, 0.0, 0.0, 0.0, np.inf), dtype)
+    return warmup.typed(Memory(0, 0.0, 0.0, _GOOD, np.inf), dtype)
 
 
 def watch(
@@ -107,8 +107,9 @@ def watch(
     cost = xp.where(mixing.is_crawling, xp.inf, mixing.cost)
     memory = memory._replace(plain_cost=xp.where(is_plain, cost, memory.plain_cost))
     is_time |= mixing.cost > _WORSE * memory.plain_cost
-    is_able = (steps >= _LEAST_STEPS) & (memory.fits < _MAX_FITS)
-    return memory, is_tuning & is_free & has_cause & is_time & is_able
+    is_ready = is_time & (steps >= _LEAST_STEPS) & (memory.fits < _MAX_FITS)
+    is_ready |= (memory.promised == 0) & (mapping.depth > 0) & (then.stage == DONE)  # a draft
+    return memory, is_tuning & is_free & has_cause & is_ready
 
 
 class Case(NamedTuple):

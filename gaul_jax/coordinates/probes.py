@@ -34,7 +34,9 @@ def choose(fit: Fit, x: Rows, curvature: Curvature, turn: int) -> Rows:
         return x[:0]
     ends = skewed(np.array([[-2.0], [0], [2]]), fit.levels.shape[:, plain.rank[scales]])[0]
     sides, bend = np.diff(ends, axis=0), bend[scales]
-    reach = np.minimum(change / bend, sds * np.minimum(bend / (1.5 * LOOSE), 1))
+    reach = np.minimum(
+        change * (spread(y) / curvature.bend)[scales], sds * np.minimum(bend / (1.5 * LOOSE), 1)
+    )
     reach = np.maximum(reach * (sides / sides.max(axis=0)) ** _WALL_POWER, _LEAST_REACH)
     # Evenly spread, so that each side has its share.
     shares = rng.permuted(np.tile(np.linspace(-1, 1, len(y))[:, None], len(scales)), axis=0)

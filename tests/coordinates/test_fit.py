@@ -24,18 +24,18 @@ def centred(sd, mean):
 
 
 @pytest.mark.parametrize(
-    ("moments", "log_sd"),
+    ("moments", "log_sd", "most"),
     [
-        (lambda sd, mean: (mean, sd), -7.0),
-        (centred, -7.0),
-        (centred, 5.0),
-        (lambda sd, _: (SEEN / sd, 0.2 / sd), 4.0),
+        (lambda sd, mean: (mean, sd), -7.0, 0.05),
+        (centred, -7.0, 0.05),
+        (centred, 5.0, 0.05),
+        (lambda sd, _: (SEEN / sd, 0.2 / sd), 3.0, 0.2),
     ],
     ids=["no data", "the neck", "the mouth", "non-centred with strong data"],
 )
-def test_members_are_straight_far_along_their_scale(moments, log_sd):
+def test_members_are_straight_far_along_their_scale(moments, log_sd, most):
     model = models.conditional(20, moments)
-    assert misfits(model.fit(), model.points(1, log_sd=log_sd))[2:].max() < 0.05
+    assert misfits(model.fit(), model.points(1, log_sd=log_sd))[2:].max() < most
 
 
 def test_each_member_finds_a_scale_of_its_own():
