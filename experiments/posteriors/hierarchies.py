@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
+from scipy import signal, special
 
 from experiments.posteriors.posterior import Posterior, Truth
 from gaul_jax import targets
 
 _LOG_SCALES = np.linspace(-14, 3, 3401)
+_MANY, _NEARBY = 2000, np.linspace(-0.5, 0.5, 1001)  # members, which put a log-sd within this range
 
 
 def by_quadrature(grid: np.ndarray, log_density: np.ndarray) -> Truth:
@@ -62,9 +64,8 @@ def raw_sd(count: int = 9) -> Posterior:
 
 def autoregression(count: int = 100, persistence: float = 0.9) -> Posterior:
     """A centred AR(1) state of unknown scale, seen through unit noise."""
-    rng, times = np.random.default_rng(0), np.arange(count)
-    response = np.tril(persistence ** np.abs(np.subtract.outer(times, times)))
-    y = 0.3 * response @ rng.normal(size=count) + rng.normal(size=count)
+    rng = np.random.default_rng(0)
+    y = signal.lfilter([0.3], [1, -persistence], rng.normal(size=count)) + rng.normal(size=count)
 
     def logdensity(x: Array) -> Array:
         log_sd, state = x[0], x[1:]
@@ -72,11 +73,36 @@ def autoregression(count: int = 100, persistence: float = 0.9) -> Posterior:
         prior = norm.logpdf(log_sd, -1.5) + jnp.sum(norm.logpdf(shocks, 0, jnp.exp(log_sd)))
         return prior + jnp.sum(norm.logpdf(y, state))
 
-    values, vectors = np.linalg.eigh(response @ response.T)
-    variances = 1 + np.exp(2 * _LOG_SCALES)[:, None] * values
-    twice = -np.sum(np.log(variances) + (y @ vectors) ** 2 / variances, axis=1)
-    truth = by_quadrature(_LOG_SCALES, (twice - (_LOG_SCALES + 1.5) ** 2) / 2)
-    return Posterior(logdensity, count + 1, truth, _scale)
+    grid = _LOG_SCALES if count < _MANY else np.log(0.3) + _NEARBY
+    twice, mean, variance = -((grid + 1.5) ** 2), 0 * grid, 0 * grid
+    for seen in y:  # Kalman's filter, at each scale
+        mean, variance = persistence * mean, persistence**2 * variance + np.exp(2 * grid)
+        twice -= np.log(1 + variance) + (seen - mean) ** 2 / (1 + variance)
+        variance /= 1 + variance
+        mean += variance * (seen - mean)
+    return Posterior(logdensity, count + 1, by_quadrature(grid, twice / 2), _scale)
+
+
+def nested(count: int = 5000, size: int = 9) -> Posterior:
+    """Centred classes, `size` in each school, seen through unit noise. Both log-sds come first."""
+    rng, schools = np.random.default_rng(0), count // (size + 1)
+    y = 0.5 * rng.normal(size=(schools, 1)) + 1.25**0.5 * rng.normal(size=(schools, size))
+
+    def logdensity(x: Array) -> Array:
+        sds, school, each = jnp.exp(x[:2]), x[2 : 2 + schools], x[2 + schools :].reshape(y.shape)
+        classes = norm.logpdf(each, school[:, None], sds[1]) + norm.logpdf(y, each)
+        return classes.sum() + norm.logpdf(school, 0, sds[0]).sum() + norm.logpdf(x[:2], -1).sum()
+
+    grid = np.log(0.5) + 2 * _NEARBY
+    within = np.exp(2 * grid) + 1
+    between = np.exp(2 * grid)[:, None] + within / size
+    twice = -schools * (np.log(between) + np.mean(y.mean(axis=1) ** 2) / between)
+    twice -= schools * ((size - 1) * np.log(within) + size * y.var(axis=1).mean() / within)
+    twice -= (grid + 1) ** 2 + (grid[:, None] + 1) ** 2
+    each = [by_quadrature(grid, special.logsumexp(twice / 2, axis)) for axis in (1, 0)]
+    return Posterior(
+        logdensity, 2 + y.size + schools, Truth(*np.hstack(np.array(each))), lambda x: x[:2]
+    )
 
 
 HIERARCHIES: dict[str, Callable[[], Posterior]] = {

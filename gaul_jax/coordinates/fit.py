@@ -89,7 +89,6 @@ class Fit(NamedTuple):
             tables.by_x[:] += slopes * sweeps.Level(levels, places).on_parents(np.hstack(by_form))
         return new
 
-    @np.errstate(all="ignore")
     def _solve(
         self, tables: _Tables, visited: int, is_trusted: np.ndarray, places: slice
     ) -> np.ndarray:

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import scipy.linalg  # noqa: F401 (loads the BLAS that JAX calls, so that it can be limited)
 import threadpoolctl
 
@@ -26,6 +27,7 @@ def map_threads(
     """For functions that release the interpreter lock. `stop` is set on an error or Ctrl-C."""
     if len(tasks) == 1 or count() == 1:
         return list(map(function, tasks))
+    function = np.errstate(**np.geterr())(function)  # which a new thread does not inherit
     with concurrent.futures.ThreadPoolExecutor(_THREADS_PER_CORE * count()) as pool:
         try:
             return list(pool.map(function, tasks))

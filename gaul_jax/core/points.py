@@ -51,14 +51,13 @@ def _in_batches(function: Callable[..., tuple[Any, ...]], *arrays: Any) -> Any:
     x = arrays[0]
     if not isinstance(x, np.ndarray):
         return functools.reduce(lambda inner, _: jax.vmap(inner), x.shape[1:], function)(*arrays)
-    size, errors = max(_BATCH // x.shape[-1], _LEAST_ROWS), np.geterr()
+    size = max(_BATCH // x.shape[-1], _LEAST_ROWS)
     if x.size <= size * x.shape[-1]:
         return function(*arrays)
     rows = [a.reshape(-1, *a.shape[x.ndim - 1 :]) for a in arrays]
 
     def batch(first: int) -> tuple[Any, ...]:
-        with np.errstate(**errors):
-            return function(*(a[first : first + size] for a in rows))
+        return function(*(a[first : first + size] for a in rows))
 
     parts = zip(*cores.map_threads(batch, range(0, len(rows[0]), size)), strict=True)
     return tuple(np.concatenate(p).reshape(a.shape) for p, a in zip(parts, arrays, strict=True))
