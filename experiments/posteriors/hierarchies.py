@@ -101,7 +101,7 @@ def nested(count: int = 5000, size: int = 9) -> Posterior:
     twice -= (grid + 1) ** 2 + (grid[:, None] + 1) ** 2
     each = [by_quadrature(grid, special.logsumexp(twice / 2, axis)) for axis in (1, 0)]
     return Posterior(
-        logdensity, 2 + y.size + schools, Truth(*np.hstack(np.array(each))), lambda x: x[:2]
+        logdensity, 2 + y.size + schools, Truth(*np.array(each)[..., 0].T), lambda x: x[:2]
     )
 
 

@@ -27,7 +27,6 @@ _MAX_LOG_RATIO = 40.0  # of two variances, of which one may have underflowed
 class Mixing(NamedTuple):
     """What the choice of coordinates goes by."""
 
-    cost: Array  # the gradients that it takes to forget
     is_curved: Array
     is_crawling: Array  # so slowly that the window does not show the lag
 

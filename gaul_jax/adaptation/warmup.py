@@ -152,11 +152,10 @@ def close_window(
         weights, state, have_left = weighing.update(
             weights, chains.state, plan._replace(is_settled=_is_settled(plan, seen)), seen
         )
-    cost = seen.lag * seen.rates.gradients / plan.settings.num_integration_steps
     then = decide(plan._replace(is_weighing=weights.is_open), seen, have_left)
     return (
         restart.cool(state),
         weights,
         then,
-        Mixing(cost, seen.is_curved, windows.is_too_short(seen)),
+        Mixing(seen.is_curved, windows.is_too_short(seen)),
     )

@@ -37,14 +37,8 @@ _LAST_CHANGE = 0.6  # of the budget; the rest is for tuning in the final coordin
 _SPACING = 3.0  # after a fit in vain, the next waits for that many times the gradients
 _MAX_FITS = 8  # chains that come down a long valley use about five before they reach the bulk
 _GOOD = 0.5  # the most slowness with which it is content
-_WORSE = (
-    3.0  # times the cost with no map: the score has missed something, and it counts as slowness
-)
 # The slowness that new coordinates must gain. Less is chance, and repays no new tuning.
 _GAIN, _DRAFT_GAIN, _GAIN_ON_DRAFT = 0.1, -0.3, -0.05
-# For a first map, by dimension: in a small model it is nearly free, and mends tails that no window
-# shows. In a large one it makes each step dearer.
-_FIRST_GAIN = (0, 1000), (-0.2, 0.25)
 
 
 class Memory(NamedTuple):
@@ -54,7 +48,6 @@ class Memory(NamedTuple):
     spent: AnyArray  # gradients, in the windows that it has seen
     due: AnyArray  # those before which there is no other fit
     promised: AnyArray  # the `slowness` with which the current map was chosen; 0 for a draft
-    plain_cost: AnyArray  # of mixing with no map, where that is known
 
 
 def first_map(noncentring: object, dim: int, dtype: np.dtype) -> Coordinates | None:
@@ -88,7 +81,7 @@ def begin(
 
 
 def blank(dtype: np.dtype) -> Memory:
-    return warmup.typed(Memory(0, 0.0, 0.0, _GOOD, np.inf), dtype)
+    return warmup.typed(Memory(0, 0.0, 0.0, _GOOD), dtype)
 
 
 def watch(
@@ -103,10 +96,6 @@ def watch(
     is_slow = then.lag > ratio * _GAUSSIAN_LAG * mapping.dim ** (1 / 6)
     has_cause = (mapping.depth > 0) | (is_slow & mixing.is_curved)
     is_time = (memory.spent >= memory.due) | (then.stage == DONE)
-    is_plain = (mapping.depth == 0) & is_tuning & is_free
-    cost = xp.where(mixing.is_crawling, xp.inf, mixing.cost)
-    memory = memory._replace(plain_cost=xp.where(is_plain, cost, memory.plain_cost))
-    is_time |= mixing.cost > _WORSE * memory.plain_cost
     is_ready = is_time & (steps >= _LEAST_STEPS) & (memory.fits < _MAX_FITS)
     is_ready |= (memory.promised == 0) & (mapping.depth > 0) & (then.stage == DONE)  # a draft
     return memory, is_tuning & is_free & has_cause & is_ready
@@ -136,18 +125,12 @@ def look(memory: Memory, chains: Chains, plan: Plan, mixing: Mixing) -> Case:
     mapping, records, count = plan.settings.noncentring, int(plan.window.records), _count(chains)
     some = np.arange(count) * (len(chains.positions) * records) // count
     seen = Points(*(each[some // records, some % records].astype(float) for each in chains.records))
-    slowness, ratio = score.slowness(seen), mixing.cost / memory.plain_cost
-    loss = np.log(ratio) if ratio > _WORSE else 0
-    is_content = mapping.depth and memory.promised and not loss
-    is_content = is_content and slowness < min(memory.promised, _GOOD) + _GAIN
-    if mixing.is_crawling:
-        gain = _DRAFT_GAIN
-    elif mapping.depth:
-        gain = _GAIN if memory.promised else _GAIN_ON_DRAFT
-    else:
-        gain = np.interp(mapping.dim, *_FIRST_GAIN)
-    to_beat = slowness + loss - gain
-    return Case(restored(mapping, seen), slowness, to_beat, not is_content, mixing.is_crawling)
+    slowness, has_draft = score.slowness(seen), mapping.depth and not memory.promised
+    is_content = mapping.depth and not has_draft and slowness < min(memory.promised, _GOOD) + _GAIN
+    gain = _DRAFT_GAIN if mixing.is_crawling else _GAIN_ON_DRAFT if has_draft else _GAIN
+    return Case(
+        restored(mapping, seen), slowness, slowness - gain, not is_content, mixing.is_crawling
+    )
 
 
 def choose(
