@@ -35,10 +35,11 @@ _GAUSSIAN_LAG = 1.5  # times dim^⅙
 _SLOW, _DIMS_FOR_ONE_MORE, _VERY_SLOW = 1.1, 300, 3.0
 _LAST_CHANGE = 0.6  # of the budget; the rest is for tuning in the final coordinates
 _SPACING = 3.0  # after a fit in vain, the next waits for that many times the gradients
-_MAX_FITS = 8  # chains that come down a long valley use about five before they reach the bulk
+_MAX_FITS = 12  # chains that come down a long valley use about seven before they reach the bulk
 _GOOD = 0.5  # the most slowness with which it is content
 # The slowness that new coordinates must gain. Less is chance, and repays no new tuning.
 _GAIN, _DRAFT_GAIN, _GAIN_ON_DRAFT = 0.1, -0.3, -0.05
+_FIRST_GAIN = (0, 1000), (_GAIN, 0.25)  # by dimension, since a large map makes each step dearer
 
 
 class Memory(NamedTuple):
@@ -127,7 +128,8 @@ def look(memory: Memory, chains: Chains, plan: Plan, mixing: Mixing) -> Case:
     seen = Points(*(each[some // records, some % records].astype(float) for each in chains.records))
     slowness, has_draft = score.slowness(seen), mapping.depth and not memory.promised
     is_content = mapping.depth and not has_draft and slowness < min(memory.promised, _GOOD) + _GAIN
-    gain = _DRAFT_GAIN if mixing.is_crawling else _GAIN_ON_DRAFT if has_draft else _GAIN
+    usual = _GAIN if mapping.depth else np.interp(mapping.dim, *_FIRST_GAIN)
+    gain = _DRAFT_GAIN if mixing.is_crawling else _GAIN_ON_DRAFT if has_draft else usual
     return Case(
         restored(mapping, seen), slowness, slowness - gain, not is_content, mixing.is_crawling
     )
