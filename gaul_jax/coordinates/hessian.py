@@ -73,6 +73,8 @@ def _without_sums(
     axes = readings[:, np.argsort(-np.sum(readings**2, axis=0))[:MAX_SUMS]]
     for _ in range(_POWER_ITERATIONS):
         axes = np.linalg.qr(readings @ (readings.T @ axes))[0]
+    if np.linalg.norm(readings.T @ axes, 2) < _SWAMPING:
+        return readings, axes[:, :0]
     for _ in range(2):  # the readings point the way, and products with the Hessian itself are exact
         units = np.abs(axes := np.linalg.qr(axes)[0]).max(axis=0)
         before, axes = axes, point.times(sparse.csr_array((axes / units).T)) * units
@@ -142,8 +144,9 @@ def measure(point: Point, hubs: Int[np.ndarray, " hub"]) -> Hessian:
         ((size, (everyone % p, everyone)), (p, dim)) for size, p in zip(sizes, primes, strict=True)
     )
     directions = sparse.vstack(list(itertools.starmap(sparse.csr_array, by_prime)), format="csr")
-    of_hubs = sparse.csr_array(point.columns(hubs)) @ sparse.eye_array(dim, format="csr")[hubs]
-    readings = point.times(directions)
+    alone = sparse.eye_array(dim, format="csr")[hubs]
+    columns, readings = np.hsplit(point.times(sparse.vstack([alone, directions])), [len(hubs)])
+    of_hubs = sparse.csr_array(columns) @ alone
     readings[hubs] = 0
     readings, sums = _without_sums(point, readings, directions)
     with np.errstate(all="ignore"):

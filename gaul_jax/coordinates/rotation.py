@@ -32,7 +32,7 @@ def block(hessian: Hessian, is_scale: np.ndarray) -> Int[np.ndarray, " member"]:
 
 
 def fit(
-    hessian: Hessian, point: Point, members: np.ndarray, shifts: Float[np.ndarray, " dim"]
+    matrix: sparse.csr_array, point: Point, members: np.ndarray, shifts: Float[np.ndarray, " dim"]
 ) -> tuple[Rotation, sparse.csr_array, float]:
     """The rotation; and in its axes, the Hessian and the width. `shifts` are the scales' sds."""
     dim, count, widths = len(shifts), len(members), point.widths
@@ -68,5 +68,5 @@ def fit(
         least = changes * widths[scale] / (_SHIFT * shifts[scale])
         across[scale] = np.copysign(np.maximum(np.abs(across[scale]), least), across[scale])
     across, keep = sparse.csr_array(across) @ pick, sparse.diags_array(is_other * 1.0)
-    matrix = keep @ hessian.matrix @ keep + across + across.T + pick.T @ pick
+    matrix = keep @ matrix @ keep + across + across.T + pick.T @ pick
     return rotation, sparse.csr_array(matrix), size

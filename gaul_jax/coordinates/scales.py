@@ -12,14 +12,14 @@ from gaul_jax.coordinates.hessian import Gradients, Point, Rows
 # At each of a few points, the coordinates are nudged in groups, so that few neighbours move
 # together. The nudge is in widths.
 POINTS, _GROUPS, _NUDGE = 7, 7, 0.2
-_VARIED = 1.0  # a bend at which one point may not show every coupling, and so all are read
+_VARIED = 1.0  # a bend at which one point may not show every coupling
 _PUSH = 0.5  # in widths, from the point at which the Hessian is taken
 _MAX_BEND = 8.0  # that of a log-sd which is hardly known at all; more is a wall
-LOOSE = 0.3  # the bend of a log-sd that is known to within 15%, which has no neck to speak of
+_LOOSE = 0.3  # the bend of a log-sd that is known to within 15%, which has no neck to speak of
 _FIXED = 0.03  # that of one known to within 1.5%, which is as good as a constant
 HUBS, _HUB = 16, 0.5  # the most coordinates that are measured on their own, and the least leverage
 _JUST_ACROSS = 0.1  # of a scale's value; mirrored in full, a log-scale could overflow
-GRADIENTS = 2 * POINTS * (2 * _GROUPS + HUBS) + HUBS  # with the hubs' columns and signs
+GRADIENTS = 2 * POINTS * (2 * _GROUPS + HUBS) + HUBS  # with those of `are_raw`
 
 
 class Curvature(NamedTuple):
@@ -39,7 +39,7 @@ class Curvature(NamedTuple):
 
     @property
     def is_scale(self) -> Bool[np.ndarray, " dim"]:
-        return self.bend > np.where(self.is_hub, _FIXED, LOOSE)
+        return self.bend > np.where(self.is_hub, _FIXED, _LOOSE)
 
 
 def _groups(dim: int) -> Int[np.ndarray, "point dim"]:
@@ -81,12 +81,9 @@ def measure(x: Rows, g: Rows, gradients_at: Gradients) -> tuple[Curvature, np.nd
     usual = np.argsort(standard(x) ** 2 @ np.minimum(leverage, 100) ** 2)
     usual = usual if bend.max() > _VARIED else usual[:1]
     widths = precision[usual] ** -0.5
-    positions = x[usual] - _PUSH * widths * np.sign(g[usual]) * (bend < LOOSE)
-    return (
-        Curvature(bend, leverage),
-        median(precision) ** -0.5,
-        [Point(*each, gradients_at) for each in zip(positions, widths, strict=True)],
-    )
+    positions = x[usual] - _PUSH * widths * np.sign(g[usual]) * (bend < _LOOSE)
+    points = [Point(*each, gradients_at) for each in zip(positions, widths, strict=True)]
+    return Curvature(bend, leverage), median(precision) ** -0.5, points
 
 
 def are_raw(x: Rows, scales: np.ndarray, gradients_at: Gradients) -> Int[np.ndarray, " raw"]:

@@ -17,6 +17,7 @@ from gaul_jax.coordinates.maps import MAX_ROTATED, Coordinates, Levels, Rotation
 from gaul_jax.coordinates.scales import Curvature
 from gaul_jax.core.types import AnyArray
 
+_FOR_HESSIANS = 1500  # gradients, where several are wanted: about a window's
 _ROOM = probes.COUNT * len(probes.REACHES)
 
 
@@ -56,10 +57,8 @@ class Search(NamedTuple):
         """Fit again with these points from that place on, and choose the next probes."""
         image = self.rotation.forward(y := self.rotation.inverse(x))
         known, visited = self.known.copy(), self.known.shape[1] - _ROOM
-        known[:, first : first + len(x)] = (
-            y,
-            image.pull(g + (x - self.centre) @ self.sums @ self.sums.T),
-        )
+        g = image.pull(g + (x - self.centre) @ self.sums @ self.sums.T)
+        known[:, first : first + len(x)] = y, g
         x, g = known[:, np.isfinite(known).all(axis=(0, 2))]
         fit = self.fit.update(x, g, visited)
         rows = probes.choose(fit, known[0, :visited], self.curvature, int(self.turn))
@@ -67,33 +66,29 @@ class Search(NamedTuple):
         return self._replace(fit=fit, known=known, question=question, wanted=np.array(len(rows)))
 
 
+def _hessians(dim: int) -> int:
+    return int(np.clip(_FOR_HESSIANS // hessian.most_gradients(dim), 2, scales.POINTS))
+
+
 def most_gradients(dim: int) -> int:
     """That `begin` asks for."""
-    for_hessians = scales.POINTS * (1 + scales.HUBS + hessian.most_gradients(dim))
+    for_hessians = _hessians(dim) * (scales.HUBS + hessian.most_gradients(dim))
     return scales.GRADIENTS + for_hessians + (1 + rotation.SCALES) * (1 + min(dim, MAX_ROTATED))
 
 
 def _surveyed(gradients_at: Gradients, x: Rows, g: Rows) -> Search:
-    (curvature, typical, points), search = (
-        scales.measure(x, g, gradients_at),
-        Search.blank(*x.shape),
-    )
-    raw = scales.are_raw(x, curvature.hubs, gradients_at)
-    hessians = [hessian.measure(point, curvature.hubs) for point in points]
+    curvature, typical, points = scales.measure(x, g, gradients_at)
+    raw, search = scales.are_raw(x, curvature.hubs, gradients_at), Search.blank(*x.shape)
+    hessians = [hessian.measure(each, curvature.hubs) for each in points[: _hessians(x.shape[1])]]
     blocks = [rotation.block(each, curvature.is_scale) for each in hessians]
     densest, axes = np.argmax(list(map(len, blocks))), search.rotation
-    found, point, members = hessians[densest], points[densest], blocks[densest]
-    found = found._replace(
-        matrix=functools.reduce(hessian.strongest, (each.matrix for each in hessians))
-    )
+    point, members, sums = points[densest], blocks[densest], hessians[densest].sums
+    matrix = functools.reduce(hessian.strongest, (each.matrix for each in hessians))
     if len(members):
-        axes, matrix, size = rotation.fit(found, point, members, spread(x) * curvature.is_scale)
+        axes, matrix, size = rotation.fit(matrix, point, members, spread(x) * curvature.is_scale)
         curvature.leverage[members], typical[members] = 0, size
     else:
-        matrix, search.sums[:, : found.sums.shape[1]] = (
-            found.matrix,
-            found.sums / point.widths[:, None],
-        )
+        search.sums[:, : sums.shape[1]] = sums / point.widths[:, None]
     sds = sparse.diags_array(spread(y := axes.inverse(x)) / typical)
     levels = Levels.of(*structure.eliminate(sds @ matrix @ sds, *curvature))
     levels.is_logged[levels.rank[raw]] = True

@@ -48,10 +48,8 @@ def _level(need: np.ndarray, pulls: sparse.csr_array, to_go: int) -> Bool[np.nda
         is_free[one[need[one] > 2 * need[other]]] = False
         for i in np.argsort(rounded, kind="stable"):
             if is_free[i]:
-                is_member[i], is_free[ties.indices[ties.indptr[i] : ties.indptr[i + 1]]] = (
-                    True,
-                    False,
-                )
+                is_member[i] = True
+                is_free[ties.indices[ties.indptr[i] : ties.indptr[i + 1]]] = False
         if is_member.sum() >= min(int(quota), np.sum(rounded <= _MOST_NEEDED)):
             return is_member
         ties = ties.multiply(ties > (overlooked := 2 * overlooked)).tocsr()
@@ -77,10 +75,8 @@ def eliminate(
     left, turns = np.arange(dim), np.zeros(dim, int)
     parents = np.tile(left, (PARENTS, 1))
     while size := len(left):
-        diagonal, bend = (
-            sparse.diags_array(precision.diagonal()),
-            np.minimum(bends[left], _FULL_BEND),
-        )
+        diagonal, leverage = sparse.diags_array(precision.diagonal()), leverages[left]
+        bend = np.minimum(bends[left], _FULL_BEND)
         entries = sparse.csr_array(precision - diagonal).tocoo()
         rows, columns, values = entries.row, entries.col, entries.data
 
@@ -95,16 +91,14 @@ def eliminate(
         # A scale's bend comes from those that it is most coupled to.
         scaling = bend[columns] * np.minimum(correlations / strongest[left][columns], 1) ** 4
         linear = correlations * np.maximum(np.sqrt(own), 1)[columns]
-        pull = linear * np.maximum(leverages[left] / _LEVERAGE, 1)[columns] + scaling
+        pull = linear * np.maximum(leverage / _LEVERAGE, 1)[columns] + scaling
         ranks = ranks_in_rows(rows, pull)
         noise = np.bincount(rows, (ranks >= PARENTS) * np.minimum(linear, 1) ** 2, size)
-        noise = noise + np.clip(bend - 0.5, 0, 1) ** 2
+        noise = noise + np.clip(bend - 0.5, 0, 1) ** 2  # of a member that is not normal anyway
         is_felt = (pull > _FELT + np.sqrt(_SIGNAL * noise[rows])) | (scaling > _SCALING)
 
         ties = _some(entries, pull, (ranks < PARENTS) & is_felt & (pull > _TIED))
-        need = (
-            need * (1 + bend) + _SCALE_NEED * bend**2 + np.maximum(leverages[left] - _LEVERAGE, 0)
-        )
+        need = need * (1 + bend) + _SCALE_NEED * bend**2 + np.maximum(leverage - _LEVERAGE, 0)
         is_member = _level(need, ties, blocks.MAX_LEVELS - turns.max())
         is_open = is_member[rows] & ~is_member[columns] & is_felt
         slots = np.full(len(rows), PARENTS)
