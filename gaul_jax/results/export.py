@@ -1,7 +1,7 @@
 """A run as ArviZ data."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -35,6 +35,29 @@ def statistics(record: Record) -> dict[str, np.ndarray]:
         "n_steps": draws.gradients,
         "step_size": np.full(draws.logdensity.shape, record.settings.step_size),
     }
+
+
+def by_draw(record: Record, predictive: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    arrays, leading = (
+        {k: np.asarray(x) for k, x in predictive.items()},
+        record.draws.logdensity.shape,
+    )
+    for name, x in arrays.items():
+        if x.shape[:2] != leading:
+            raise ValueError(
+                f"posterior_predictive gives {name} the shape {x.shape}; it must begin with the "
+                f"chains and draws, {leading}. NumPyro's Predictive does so with batch_ndims=2."
+            )
+    return arrays
+
+
+def check_dims(groups: dict[str, dict[str, Any]], dims: dict) -> None:
+    """ArviZ would pass over a misspelt name in silence."""
+    known = sorted({name for each in groups.values() for name in each})
+    if unknown := [name for name in dims if name not in known]:
+        raise ValueError(f"dims has {unknown}; the variables are {known}")
+    if bare := [name for name, axes in dims.items() if isinstance(axes, str)]:
+        raise TypeError(f"dims must give each variable a list of names; {bare[0]} has a string")
 
 
 def to_arviz(

@@ -17,7 +17,7 @@ from gaul_jax.results.checkpoints import Checkpoint
 from gaul_jax.results.record import Record
 from gaul_jax.results.result import Result
 from gaul_jax.results.variables import Adapter, ForEachDraw, Named, Variables
-from gaul_jax.results.verdict import SamplingWarning
+from gaul_jax.results.verdict import SamplingWarning, short_of_target
 
 _QUICKLY_JUDGED = 500_000  # numbers: about a tenth of a second
 _FAILURES = *gradients.FAILURES, MemoryError
@@ -42,7 +42,7 @@ class Keeper:
             self._checkpoint = None
         self._cause, self._notes = "interrupted", list[str]()
         self._values: dict[str, np.ndarray] = {}
-        self._converted = 0
+        self._converted, self._target_ess = 0, 0.0
         if adapter:
             self._convert = ForEachDraw(adapter.values_fn, template)
             self._convert.check_memory(chains, wanted)
@@ -62,6 +62,10 @@ class Keeper:
                 self._cause = f"stopped by an error ({_last_line(error)})"
         assert record is not None
         return record
+
+    def end_at(self, num_draws: int, target_ess: float) -> None:
+        """For a run with a target, which may be finished short of the draws that were wanted."""
+        self._wanted, self._target_ess = num_draws, target_ess
 
     def completed(self, record: Record) -> Record:
         """With the model's variables at its draws. Each draw is converted once."""
@@ -110,6 +114,8 @@ class Keeper:
                 notes[-1], is_judged = f"{notes[-1]} They {unjudged}", False
         try:
             notes += result._judged() if is_judged else []
+            if self._target_ess:
+                notes += short_of_target(record, result._diagnostics, self._target_ess)
         except (KeyboardInterrupt, MemoryError) as error:
             cause = "ran out of memory" if isinstance(error, MemoryError) else "was interrupted"
             notes.append(f"Judging {cause}. The draws are all kept, but {unjudged}")

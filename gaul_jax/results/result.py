@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import html
 import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from gaul_jax.engine import model
 from gaul_jax.engine.gradients import Evaluator
 from gaul_jax.results import diagnostics, export, migrations, storage, verdict
 from gaul_jax.results.record import Record
-from gaul_jax.results.summary import Summary
+from gaul_jax.results.summary import Names, Summary
 from gaul_jax.results.variables import Adapter, ForEachDraw
 
 
@@ -83,35 +84,51 @@ class Result:
         draws, superchains = self._record.draws, self._record.superchains
         return diagnostics.diagnose_with_logdensity(draws.position, draws.logdensity, superchains)
 
-    def summary(self) -> Summary:
-        """Mean, sd, quantiles, MCSE, ESS and R-hat by parameter name. It prints as a table."""
-        return Summary(self._record, self._diagnostics)
+    def summary(self, var_names: Names = None) -> Summary:
+        """Mean, sd, quantiles, MCSE, ESS and R-hat by parameter name. It prints as a table.
 
-    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+        Args:
+            var_names: The variables to keep, such as `"beta"`, or entries such as `"beta[0]"`.
+        """
+        return Summary(self._record, self._diagnostics, var_names)
+
+    def to_arviz(
+        self,
+        *,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        posterior_predictive: Mapping[str, Any] | None = None,
+        log_likelihood: bool = False,
+    ) -> Any:
         """The draws and sample statistics: a `DataTree`, or an `InferenceData` before ArviZ 1.
 
         A slash in a name becomes an underscore, and a name that xarray reserves, such as `draw`,
         gains one at its end. A NumPyro model also gives `observed_data`, and its plates name axes.
 
         Args:
+            coords: The labels along each named axis.
+            dims: The names of a variable's axes after chain and draw, in place of its plates'.
+            posterior_predictive: Arrays (chain, draw, ...) by name, for that group.
             log_likelihood: Whether to add that of each observation of a NumPyro model, for
                 `arviz.loo`.
         """
         record, template = self._record, self._record.template
         if record.variables:
-            _, values, observed, dims = record.variables
+            _, values, observed, plates = record.variables
         else:
             names = [leaf.name for leaf in template.leaves]
             values = dict(zip(names, template.split(record.draws.position), strict=True))
-            observed, dims = {}, {}
+            observed, plates = {}, {}
         groups = {
             "posterior": {name: x for name, x in values.items() if all(x.shape[2:])},
             "observed_data": observed,
+            "posterior_predictive": export.by_draw(record, posterior_predictive or {}),
             "log_likelihood": self._log_likelihood() if log_likelihood else {},
         }
         settings = record.settings._replace(step_size=record.step_sizes)
         record = dataclasses.replace(record, settings=settings)
-        return export.to_arviz(record, groups, coords={}, dims=dims)
+        export.check_dims(groups, dims := dict(dims or {}))
+        return export.to_arviz(record, groups, dict(coords or {}), plates | dims)
 
     def _log_likelihood(self) -> dict[str, np.ndarray]:
         record, adapter = self._record, self._adapter

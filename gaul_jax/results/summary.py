@@ -2,7 +2,8 @@
 
 import html
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from gaul_jax.coordinates import effects
 from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.results import diagnostics
 from gaul_jax.results.record import Record
+
+Names: TypeAlias = str | Sequence[str] | None
 
 _MAX_ROWS = 100
 _EFFECT_DRAWS, _MAX_LISTED = 200, 3  # enough to see an effect; and names, before they are counted
@@ -67,20 +70,37 @@ def _learned(record: Record) -> str:
     return f"Learned coordinates: {'; '.join([*phrases, levels])}."
 
 
+def _chosen(names: list[str], owners: list[str], var_names: Names) -> list[int]:
+    """The rows of each variable or entry that is asked for, in that order."""
+    if var_names is None:
+        return list(range(len(names)))
+    rows: dict[str, list[int]] = {}
+    for index, pair in enumerate(zip(names, owners, strict=True)):
+        for name in set(pair):
+            rows.setdefault(name, []).append(index)
+    wanted = [var_names] if isinstance(var_names, str) else list(var_names)
+    if not wanted or any(name not in rows for name in wanted):
+        raise ValueError(f"var_names is {wanted}; the variables are {list(dict.fromkeys(owners))}")
+    return [index for name in wanted for index in rows[name]]
+
+
 class Summary(Mapping[str, dict[str, float]]):
     """Maps each parameter's name, such as `"beta[0]"`, to its row, and prints as a table.
 
     A row has `mean`, `sd`, the quantiles `q5`, `q50` and `q95`, `mcse` (of the mean), `ess_bulk`,
     `ess_tail` and `r_hat`; and `nested_r_hat` with 64 chains or more. `pandas.DataFrame.from_dict(
     dict(summary), orient="index")` makes a data frame of it. Where coordinates were learned, a last
-    line says which parameters scale which.
+    line says which parameters scale which. Beyond 100 rows, it prints the least ESS and the largest
+    R-hat, and then the smallest variables.
 
     `ess_tail` is the lesser ESS of the 5% and 95% quantiles. An entry of a model that is constant
     up to rounding, such as the diagonal of a correlation matrix, prints as a constant. Its `sd`
     and `mcse` are 0, and its diagnostics are NaN.
     """
 
-    def __init__(self, record: Record, found: diagnostics.Diagnostics) -> None:
+    def __init__(
+        self, record: Record, found: diagnostics.Diagnostics, var_names: Names = None
+    ) -> None:
         template, columns = record.template, record.draws.position
         if record.variables:
             template, columns = record.variables.as_columns()
@@ -102,7 +122,10 @@ class Summary(Mapping[str, dict[str, float]]):
                 self._is_constant, fixed.get(key, np.nan), column[: template.dim]
             )
         self._remarks = [_moved(record), _learned(record)]
-        self._rows = {name: index for index, name in enumerate(template.names())}
+        owners = [leaf for leaf in template.leaves for _ in range(leaf.size)]
+        names, self._sizes = list(template.names()), [leaf.size for leaf in owners]
+        chosen = _chosen(names, [leaf.name for leaf in owners], var_names)
+        self._rows = {names[index]: index for index in chosen}
 
     def __getitem__(self, name: str) -> dict[str, float]:
         return {key: float(column[self._rows[name]]) for key, column in self._columns.items()}
@@ -112,6 +135,25 @@ class Summary(Mapping[str, dict[str, float]]):
 
     def __len__(self) -> int:
         return len(self._rows)
+
+    def _shown(self, max_rows: int | None) -> list[str]:
+        """If not all fit, the small variables come first: those are what a model shares."""
+        if max_rows is None or len(self) <= max_rows:
+            return list(self)
+        return sorted(self, key=lambda name: self._sizes[self._rows[name]])[:max_rows]
+
+    def _worst(self, shown: int) -> list[str]:
+        """Over all the rows, where some are left out."""
+        names, rows = list(self), list(self._rows.values())
+        ess = np.minimum(self._columns["ess_bulk"], self._columns["ess_tail"])[rows]
+        r_hat = self._columns["r_hat"][rows]
+        if shown == len(self) or np.isnan(ess).all() or np.isnan(r_hat).all():
+            return []
+        slowest, apart = np.nanargmin(ess), np.nanargmax(r_hat)
+        return [
+            f"The least ESS is {ess[slowest]:.0f}, of {names[slowest]}. "
+            f"The largest R-hat is {r_hat[apart]:.3f}, of {names[apart]}."
+        ]
 
     def _cells(self, max_rows: int | None) -> list[list[str]]:
         def cell(key: str, row: dict[str, float]) -> str:
@@ -132,7 +174,7 @@ class Summary(Mapping[str, dict[str, float]]):
                 return [f"{row['mean']:.5g}", "constant", *[""] * (len(row) - 2)]
             return [cell(key, row) for key in row]
 
-        body = [[name, *cells(name)] for name in list(self._rows)[:max_rows]]
+        body = [[name, *cells(name)] for name in self._shown(max_rows)]
         return [["", *self._columns], *body]
 
     def _notes(self, shown: int) -> list[str]:
@@ -141,14 +183,14 @@ class Summary(Mapping[str, dict[str, float]]):
         return [note for note in (omitted, *self._remarks) if note]
 
     def table(self, max_rows: int | None = None) -> str:
-        """The table as text: every row, or the first `max_rows`."""
+        """The table as text: every row, or `max_rows` of them, small variables first."""
         cells = self._cells(max_rows)
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = [
             "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
             for name, *rest in cells
         ]
-        return "\n".join([*lines, *self._notes(len(cells) - 1)])
+        return "\n".join([*self._worst(len(cells) - 1), *lines, *self._notes(len(cells) - 1)])
 
     def __repr__(self) -> str:
         return self.table(_MAX_ROWS)
@@ -161,4 +203,5 @@ class Summary(Mapping[str, dict[str, float]]):
             for name, *rest in body
         )
         table = f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>"
-        return table + "<br>".join(map(html.escape, self._notes(len(body))))
+        worst = "".join(f"<p>{html.escape(line)}</p>" for line in self._worst(len(body)))
+        return worst + table + "<br>".join(map(html.escape, self._notes(len(body))))

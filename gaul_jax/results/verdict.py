@@ -124,6 +124,15 @@ def _few_effective_draws(record: Record, found: Diagnostics, ess: Check) -> Iter
     )
 
 
+def short_of_target(record: Record, found: Diagnostics, target: float) -> Iterator[str]:
+    least = np.nan_to_num(np.minimum(found.ess_bulk, found.ess_tail))[:-1]
+    if least.min() < target:
+        yield (
+            f"Sampling stopped at its limit of {record.num_draws:,} draws a chain, short of "
+            f"target_ess={target:g}: {record.name_of(int(least.argmin()))} has {least.min():.0f}."
+        )
+
+
 def _divergences(record: Record, seen: Faults) -> Iterator[str]:
     draws = record.draws
     steps = record.num_chains * record.sampling_steps

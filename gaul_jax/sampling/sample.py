@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import importlib
 import os
-import sys
 from typing import Any
 
 import jax
@@ -16,7 +15,6 @@ from gaul_jax.adaptation import windows
 from gaul_jax.coordinates import learner
 from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core import arrays
-from gaul_jax.core.checks import check_count
 from gaul_jax.core.noise import host_seeds
 from gaul_jax.core.positions import agree
 from gaul_jax.core.progress import is_interactive, progress_bar
@@ -31,7 +29,7 @@ from gaul_jax.results.keeping import Keeper, announce
 from gaul_jax.results.record import Record
 from gaul_jax.results.result import Result
 from gaul_jax.results.variables import Adapter
-from gaul_jax.sampling import driver, retuning
+from gaul_jax.sampling import driver, length, retuning
 
 
 def sample(
@@ -40,7 +38,8 @@ def sample(
     initial_position: PyTree,
     *,
     num_chains: int | None = None,
-    num_draws: int = 1000,
+    num_draws: int | None = None,
+    target_ess: float | None = None,
     num_warmup: int | None = None,
     metropolis: bool = True,
     args: tuple[Any, ...] = (),
@@ -64,8 +63,11 @@ def sample(
         initial_position: Any pytree of real numbers.
         num_chains: None is four, or as many as there are starts. The chains share one warm-up, and
             are spread over the cores or devices.
-        num_draws: For each chain. A draw is as many steps as give an ESS of a quarter of the
-            draws, or more.
+        num_draws: For each chain; None is 1,000. A draw is as many steps as give an ESS of a
+            quarter of the draws, or more.
+        target_ess: Draw until every parameter has this ESS, in the bulk and the tails, and the
+            checks of R-hat and ESS pass. `num_draws` is then the most that it may take. None there
+            allows 40 draws in all for each effective one, and at least 1,000 a chain.
         num_warmup: Steps for each chain. None lets warm-up choose, up to 12,000.
         metropolis: False drops the correction: faster on large models, and slightly biased.
         args: Data. A later call with new arrays of the same shapes compiles nothing.
@@ -97,6 +99,7 @@ def sample(
         initial_position,
         num_chains=num_chains,
         num_draws=num_draws,
+        target_ess=target_ess,
         num_warmup=num_warmup,
         metropolis=metropolis,
         args=args,
@@ -115,7 +118,8 @@ def fit(
     initial_position: PyTree,
     *,
     num_chains: int | None = None,
-    num_draws: int = 1000,
+    num_draws: int | None = None,
+    target_ess: float | None = None,
     num_warmup: int | None = None,
     metropolis: bool = True,
     args: tuple[Any, ...] = (),
@@ -130,7 +134,7 @@ def fit(
     """`sample`, short of issuing its warnings. An adapter puts the result in a model's terms."""
     like, num_chains = starts.check(start, initial_position, num_chains)
     num_chains = num_chains or starts.CHAINS
-    num_draws = check_count("num_draws", num_draws, maximum=sys.maxsize)
+    wanted = length.Length.of("num_draws", num_draws, target_ess, num_chains)
     budget = windows.budget("num_warmup", num_warmup)
     if not isinstance(metropolis, bool | np.bool_):
         raise TypeError(f"metropolis must be True or False; got {metropolis!r}")
@@ -139,8 +143,8 @@ def fit(
         isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(initial_position)
     ):
         raise TypeError(model.NOT_TRACEABLE)
-    keeper = Keeper(adapter, template, num_chains, num_draws, checkpoint)
-    limits.check_memory(template, num_chains, num_draws)
+    keeper = Keeper(adapter, template, num_chains, wanted.most, checkpoint)
+    limits.check_memory(template, num_chains, wanted.most)
     centres = template.flatten(initial_position, num_chains if start == "per_chain" else 1)
     if not np.isfinite(centres).all():
         chain, index = np.argwhere(~np.isfinite(centres))[0]
@@ -155,7 +159,7 @@ def fit(
         with arrays.on_host():
             mapping = learner.first_map(noncentring, template.dim, template.dtype)
             record = driver.warm_up(stepper, seeds, centres, start, budget, mapping, bar)
-            record = keeper.follow(driver.draw(stepper, record, num_draws, bar))
+            record = keeper.follow(length.draw(stepper, record, wanted, keeper, bar))
         bar.close()
         return keeper.result(record, is_judged=is_judged)
 
@@ -163,8 +167,9 @@ def fit(
 def resume(
     result: Result,
     logdensity_fn: LogDensityFn,
-    num_draws: int,
+    num_draws: int | None = None,
     *,
+    target_ess: float | None = None,
     args: tuple[Any, ...] = (),
     kwargs: dict[str, Any] | None = None,
     progress: bool | None = None,
@@ -179,7 +184,8 @@ def resume(
     Args:
         result: From `sample`, `resume` or `load`. It is not changed.
         logdensity_fn: The run's log-density, or its NumPyro model. Another is refused.
-        num_draws: How many more, for each chain.
+        num_draws: How many more, for each chain. None is as for `sample`.
+        target_ess: As for `sample`, and for the old and the new draws together.
         args: The run's data, or its `model_args`.
         kwargs: The run's `model_kwargs`.
         progress: As for `sample`.
@@ -195,22 +201,23 @@ def resume(
         )
     if result._record.tempering:
         raise ValueError("a run of temper cannot be resumed; call it with a larger num_draws")
-    record, num_draws = result._record, check_count("num_draws", num_draws, maximum=sys.maxsize)
-    limits.check_memory(record.template, record.num_chains, 2 * record.num_draws + num_draws)
+    record = result._record
+    wanted = length.Length.of("num_draws", num_draws, target_ess, record.num_chains)
+    limits.check_memory(record.template, record.num_chains, 2 * record.num_draws + wanted.most)
     is_wide = np.float64 in (record.template.dtype, record.state.logdensity.dtype)
     if is_wide and not jax.config.jax_enable_x64:
         raise ValueError(
             'this run is in float64; call jax.config.update("jax_enable_x64", True) to resume it'
         )
 
-    adapter, wanted = None, record.num_draws + num_draws
+    adapter, total = None, record.num_draws + wanted.most
     if record.variables:  # `load` accepts only the names of our own adapters
         library = importlib.import_module(f"gaul_jax.interop.{record.variables.library}.adapter")
         adapter = library.adapt_again(record.template, logdensity_fn, args, kwargs)
         logdensity_fn, args = adapter.logdensity_fn, ()
     elif kwargs:
         logdensity_fn = functools.partial(logdensity_fn, **kwargs)
-    keeper = Keeper(adapter, record.template, record.num_chains, wanted, checkpoint)
+    keeper = Keeper(adapter, record.template, record.num_chains, total, checkpoint)
 
     with own_settings(), _bar(progress, None, "sampling" if record.is_tuned else "warm-up") as bar:
         traced = model.trace(logdensity_fn, record.template, args)
@@ -224,7 +231,7 @@ def resume(
                 driver.restore(stepper, record)
             else:
                 record = retuning.retuned(stepper, record, bar)
-            record = keeper.follow(driver.draw(stepper, record, num_draws, bar))
+            record = keeper.follow(length.draw(stepper, record, wanted, keeper, bar))
         bar.close()
         return announce(keeper.result(record))
 

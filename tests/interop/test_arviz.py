@@ -36,6 +36,25 @@ def test_arviz_reads_the_result_and_agrees_with_its_summary():
     pyplot.close("all")
 
 
+def test_labels_and_predictions_arrive_and_wrong_ones_are_named():
+    pytest.importorskip("arviz")
+    result = sample_normal()
+    name, predicted = next(iter(result.to_arviz()["posterior"].data_vars)), 2 * result.draws
+    trace = result.to_arviz(
+        coords={"site": ["a", "b", "c"]},
+        dims={name: ["site"], "y": ["site"]},
+        posterior_predictive={"y": predicted},
+    )
+    np.testing.assert_array_equal(trace["posterior"][name].sel(site="b"), result.draws[..., 1])
+    np.testing.assert_array_equal(
+        trace["posterior_predictive"]["y"].sel(site="c"), predicted[..., 2]
+    )
+    with pytest.raises(ValueError, match=r"dims has \['z'\]"):
+        result.to_arviz(dims={"z": ["site"]})
+    with pytest.raises(ValueError, match=r"gives y the shape \(4000, 3\)"):
+        result.to_arviz(posterior_predictive={"y": predicted.reshape(-1, 3)})
+
+
 def test_every_parameter_arrives_whatever_its_name():
     pytest.importorskip("arviz")
     kept = ["draw_", "a_b", "w", "w_dim_1", "lp", "values", "posterior", "é [0]"]

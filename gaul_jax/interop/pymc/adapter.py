@@ -24,7 +24,7 @@ def check(model: Model) -> None:
     if discrete := [variable.name for variable in model.discrete_value_vars]:
         raise ValueError(
             f"GAUL needs gradients, but these variables are discrete: {', '.join(discrete)}. "
-            "Marginalise them, or use pm.sample."
+            f"Sum them out, as pymc_extras.marginalize(model, {discrete}) does, or use pm.sample."
         )
 
 

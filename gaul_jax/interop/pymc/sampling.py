@@ -1,6 +1,5 @@
 """`sample`: the arguments of `pm.sample` in, and its trace out."""
 
-import sys
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -9,13 +8,11 @@ import jax
 import numpy as np
 
 from gaul_jax.coordinates.maps import Coordinates
-from gaul_jax.core.checks import check_count
 from gaul_jax.core.extras import require
 from gaul_jax.interop.pymc import arguments
 from gaul_jax.results import keeping
+from gaul_jax.sampling.length import Length
 from gaul_jax.sampling.sample import fit
-
-_DRAWS = 1000  # as in `pm.sample`
 
 
 def sample(
@@ -37,6 +34,7 @@ def sample(
     idata_kwargs: dict[str, Any] | None = None,
     model: Any = None,
     include_transformed: bool = False,
+    target_ess: float | None = None,
     metropolis: bool = True,
     noncentring: Coordinates | str | None = "learn",
     **others: Any,
@@ -63,6 +61,7 @@ def sample(
             `dims` and `save_warmup`, which finds no draws to save.
         model: The default is the model in context.
         include_transformed: Whether to keep unconstrained values, such as `sigma_log__`, too.
+        target_ess: As for `gaul_jax.sample`, with `draws` as the most that it may take.
         metropolis: False drops the correction: faster on large models, and slightly biased.
         noncentring: As for `gaul_jax.sample`.
         **others: The rest of `pm.sample`'s. Those that tune NUTS or choose how it runs, such as
@@ -80,6 +79,7 @@ def sample(
     draws, model = _draws_and_model(draws_or_model, draws, model, pymc)
     arguments.check_others(others)
     chains, steps = arguments.count_chains(chains, cores, initvals), arguments.warmup_steps(tune)
+    draws = Length.of("draws", draws, target_ess, chains).most
     options, is_jittered = arguments.idata_options(idata_kwargs), arguments.is_jittered(init)
     adapter.check(model)
     transformed = include_transformed or options["include_transformed"] or not return_inferencedata
@@ -108,6 +108,7 @@ def sample(
             position,
             num_chains=chains,
             num_draws=draws,
+            target_ess=target_ess,
             num_warmup=steps,
             metropolis=metropolis,
             start=start,
@@ -121,11 +122,10 @@ def sample(
     return trace
 
 
-def _draws_and_model(first: Any, draws: Any, model: Any, pymc: Any) -> tuple[int, Any]:
+def _draws_and_model(first: Any, draws: Any, model: Any, pymc: Any) -> tuple[Any, Any]:
     if first is not None:
         is_model = hasattr(first, "free_RVs")
         if (model if is_model else draws) is not None:
             raise TypeError(f"sample() got two values for {'model' if is_model else 'draws'}")
         draws, model = (draws, first) if is_model else (first, model)
-    draws = check_count("draws", _DRAWS if draws is None else draws, maximum=sys.maxsize)
     return draws, pymc.modelcontext(model)
