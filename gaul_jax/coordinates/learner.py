@@ -38,7 +38,8 @@ _SPACING = 3.0  # after a fit in vain, the next waits for that many times the gr
 _MAX_FITS = 12  # chains that come down a long valley use about seven before they reach the bulk
 _GOOD = 0.5  # the most slowness with which it is content
 # The slowness that new coordinates must gain. Less is chance, and repays no new tuning.
-_GAIN, _DRAFT_GAIN, _GAIN_ON_DRAFT = 0.1, -0.3, -0.05
+_GAIN = 0.1
+_DRAFT_GAIN = -0.3  # as a draft, or over one; the score then says little
 _FIRST_GAIN = (0, 1000), (_GAIN, 0.25)  # by dimension, since a large map makes each step dearer
 
 
@@ -92,14 +93,22 @@ def watch(
     mapping, steps = plan.settings.noncentring, chains * plan.window.length
     memory = memory._replace(spent=memory.spent + steps.astype(memory.spent.dtype))
     is_tuning = (plan.stage == TRIAL) | (plan.stage == SETTLE)
-    is_free = ~plan.is_weighing & ~windows.is_spent(plan, _LAST_CHANGE)
     ratio = min(_SLOW + mapping.dim / _DIMS_FOR_ONE_MORE, _VERY_SLOW)
     is_slow = then.lag > ratio * _GAUSSIAN_LAG * mapping.dim ** (1 / 6)
     has_cause = (mapping.depth > 0) | (is_slow & mixing.is_curved)
     is_time = (memory.spent >= memory.due) | (then.stage == DONE)
-    is_ready = is_time & (steps >= _LEAST_STEPS) & (memory.fits < _MAX_FITS)
-    is_ready |= (memory.promised == 0) & (mapping.depth > 0) & (then.stage == DONE)  # a draft
-    return memory, is_tuning & is_free & has_cause & is_ready
+    is_able = (steps >= _LEAST_STEPS) & (memory.fits < _MAX_FITS)
+    is_late = windows.is_spent(plan, _LAST_CHANGE)
+    is_due = xp.where(
+        _has_draft(memory, plan),
+        (is_able | is_late | (then.stage == DONE)) & ~windows.is_spent(plan),
+        has_cause & is_time & is_able & ~is_late,
+    )
+    return memory, is_due & is_tuning & ~plan.is_weighing
+
+
+def _has_draft(memory: Memory, plan: Plan) -> AnyArray:
+    return (plan.settings.noncentring.depth > 0) & (memory.promised == 0)
 
 
 class Case(NamedTuple):
@@ -126,13 +135,17 @@ def look(memory: Memory, chains: Chains, plan: Plan, mixing: Mixing) -> Case:
     mapping, records, count = plan.settings.noncentring, int(plan.window.records), _count(chains)
     some = np.arange(count) * (len(chains.positions) * records) // count
     seen = Points(*(each[some // records, some % records].astype(float) for each in chains.records))
-    slowness, has_draft = score.slowness(seen), mapping.depth and not memory.promised
+    slowness, has_draft = score.slowness(seen), _has_draft(memory, plan)
     is_content = mapping.depth and not has_draft and slowness < min(memory.promised, _GOOD) + _GAIN
-    usual = _GAIN if mapping.depth else np.interp(mapping.dim, *_FIRST_GAIN)
-    gain = _DRAFT_GAIN if mixing.is_crawling else _GAIN_ON_DRAFT if has_draft else usual
-    return Case(
-        restored(mapping, seen), slowness, slowness - gain, not is_content, mixing.is_crawling
-    )
+    # A draft can score well and yet hold the chains back, so one that is left so late is dropped.
+    if is_late := windows.is_spent(plan, _LAST_CHANGE):
+        gain = -np.inf
+    elif has_draft or mixing.is_crawling:
+        gain = _DRAFT_GAIN
+    else:
+        gain = _GAIN if mapping.depth else np.interp(mapping.dim, *_FIRST_GAIN)
+    is_draft = mixing.is_crawling & ~is_late
+    return Case(restored(mapping, seen), slowness, slowness - gain, not is_content, is_draft)
 
 
 def choose(

@@ -141,11 +141,15 @@ def test_a_harmful_map_is_dropped(monkeypatch, is_seen_by_the_score):
 
 
 @quiet
-def test_a_draft_is_not_the_last_map(monkeypatch):
+@pytest.mark.parametrize("always_crawls", [False, True])
+def test_a_draft_is_not_the_last_map(monkeypatch, always_crawls):
     find, are_drafts = search.find, []
     monkeypatch.setattr(search, "find", lambda *args: are_drafts.append(args[3]) or find(*args))
-    monkeypatch.setattr(windows, "is_too_short", lambda _: np.bool_(not are_drafts))
-    assert "noncentring" in sample_hierarchy(num_draws=10).parameters
+    monkeypatch.setattr(
+        windows, "is_too_short", lambda _: np.bool_(always_crawls or not are_drafts)
+    )
+    result = sample_hierarchy(num_draws=10, num_warmup=3000 if always_crawls else None)
+    assert "noncentring" in result.parameters
     assert are_drafts[0]
     assert not are_drafts[-1]
 
