@@ -5,7 +5,8 @@ After each window of tuning, the learner is in one of these states:
 1. *Waiting*, if the chains mix fast in the user's coordinates, or the window was short, or a fit
    was in vain and the chains have not yet spent several times as much again.
 2. *Drafting*, if the chains crawl. They may be far from the bulk, so the fit has no probes, and is
-   taken unless it is clearly worse. A full fit replaces it later.
+   taken unless it is clearly worse. It is fitted again after each window, until a full fit or
+   no map replaces it.
 3. *Content*, if the map does as well on the new points as it did on those that chose it.
 4. *Choosing*. A new map, the current one and none are scored on points that the fit has not seen.
 
