@@ -167,7 +167,9 @@ def choose(
     y, levels, gradients = straightened(mapping, restored(old, chains.records))
     chains = chains._replace(state=state, positions=y, logdensities=levels, gradients=gradients)
     first = score.diagonal_metric(chains.first(plan.window.records).records)
-    plan = plan.with_settings(noncentring=mapping, inverse_mass_matrix=first)
+    # A draft is wrong in the necks, where deep retries would take thousands of gradients a step.
+    retries = 0 if case.is_draft else plan.settings.retries
+    plan = plan.with_settings(noncentring=mapping, inverse_mass_matrix=first, retries=retries)
     memory = memory._replace(promised=min(scores) * (not case.is_draft))
     return memory, (chains, warmup.typed(plan._replace(stage=RESHAPED), dtype))
 
