@@ -12,7 +12,7 @@ from gaul_jax.engine.gradients import Evaluator
 from gaul_jax.engine.programs import Program
 from gaul_jax.engine.stepper import Stepper
 from gaul_jax.engine.template import Template
-from tests.sampling.common import assert_moments, normal
+from tests.sampling.common import NORMAL_ARGS, assert_moments, normal, sample_normal
 
 
 def test_values_and_gradients_are_the_closed_forms_and_are_counted():
@@ -54,17 +54,29 @@ def noting_failures(function, failures):
 
 
 @pytest.mark.slow
-def test_probes_and_bold_steps_that_raise_do_not_end_the_run(monkeypatch):
-    """A run of 4,000 draws stays within 6 sds, but warm-up does not."""
-    in_programs, in_windows = [], []
-    monkeypatch.setattr(Program, "__call__", noting_failures(Program.__call__, in_programs))
-    monkeypatch.setattr(Stepper, "run", noting_failures(Stepper.run, in_windows))
-    for seed in range(4):
-        result = gj.sample(jax.random.key(seed), solved_funnel, np.zeros(6), args=(7.0,))
-        assert result.warnings == []
-        assert_moments(result.draws[..., 0], 0, 1)
-    assert in_windows
-    assert len(in_programs) > 4 * len(in_windows)  # the rest were probes
+def test_probes_that_raise_do_not_end_the_run(monkeypatch):
+    """A run of 4,000 draws stays within 6 sds, but probes do not."""
+    failures = []
+    monkeypatch.setattr(Program, "__call__", noting_failures(Program.__call__, failures))
+    result = gj.sample(jax.random.key(0), solved_funnel, np.zeros(6), args=(7.0,))
+    assert failures
+    assert result.warnings == []
+    assert_moments(result.draws[..., 0], 0, 1)
+
+
+def test_a_window_that_raises_is_run_again_with_shorter_steps(monkeypatch):
+    run, steps = Stepper.run, []
+
+    def failing(stepper, state, seed, plan):
+        steps.append(float(plan.settings.step_size))
+        if len(steps) == 2:
+            raise RuntimeError("max_steps was reached")
+        return run(stepper, state, seed, plan)
+
+    monkeypatch.setattr(Stepper, "run", failing)
+    result = sample_normal()
+    assert steps[2] == steps[1] / 2
+    assert_moments(result.draws, NORMAL_ARGS[0], NORMAL_ARGS[1] ** 2)
 
 
 def test_a_model_that_raises_at_every_start_is_heard():
