@@ -8,7 +8,7 @@ from pathlib import Path
 from experiments.networks import report, splits
 from experiments.networks.contest import Budget, run_repeat
 from experiments.networks.methods import METHODS
-from gaul_jax.core.progress import is_interactive, progress_bar
+from gaul_jax.core.progress import is_shown, progress_bar
 
 BUDGETS = {"concrete": Budget(5_000), "power plant": Budget(15_000)}
 QUICK_BUDGETS = {"concrete": Budget(400, repeats=2, particles=4, tuning_particles=1, checkpoints=8)}
@@ -18,7 +18,7 @@ def run(budgets: dict[str, Budget], path: Path) -> None:
     """The results are saved after each split."""
     total = len(METHODS) * sum(budget.repeats for budget in budgets.values())
     results: dict[str, report.Repeats] = {}
-    with progress_bar(total, "networks", show=is_interactive()) as bar:
+    with progress_bar(total, "networks", show=is_shown()) as bar:
         for dataset, budget in budgets.items():
             data = splits.load(dataset)
             for repeat in range(budget.repeats):

@@ -20,7 +20,7 @@ from experiments.paper.declarations import EXPERIMENTS, Experiment
 from experiments.paper.methods import KERNELS, Method, methods
 from experiments.paper.runner import initial_positions
 from gaul_jax import measures, theory
-from gaul_jax.core.progress import is_interactive, progress_bar
+from gaul_jax.core.progress import is_shown, progress_bar
 
 TOLERANCE = 0.01
 TARGETS = [name for name in EXPERIMENTS if name != "gaussian20_coarse"]
@@ -120,7 +120,7 @@ def particle_scorer(experiment: Experiment, quick: bool) -> Callable[[Method], S
 def run_contest(quick: bool) -> Record:
     rows, runs = [], {}
     names = _QUICK_TARGETS if quick else TARGETS
-    for name in progress_bar(len(names), "contest", show=is_interactive(), iterable=names):
+    for name in progress_bar(len(names), "contest", show=is_shown(), iterable=names):
         experiment = EXPERIMENTS[name]
         scorer: Callable[[Method], Scores]
         if experiment.box is None:

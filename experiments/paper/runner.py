@@ -13,7 +13,7 @@ from experiments.paper import Record
 from experiments.paper.declarations import EXPERIMENTS, Experiment
 from experiments.paper.methods import KERNELS, Method, methods
 from gaul_jax import measures, theory
-from gaul_jax.core.progress import is_interactive
+from gaul_jax.core.progress import is_shown
 
 QUICK_PARTICLES = 500
 _READINGS = 50
@@ -44,7 +44,7 @@ def _simulate(
         experiment.num_steps,
         observe=lambda states: measure(states.position),
         every=experiment.num_steps // _READINGS,
-        progress=is_interactive(),
+        progress=is_shown(),
     )
     return states.position[:_KEPT_PARTICLES], history
 

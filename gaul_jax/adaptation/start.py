@@ -24,6 +24,10 @@ _SUPERCHAINS, _MIN_MEMBERS = 16, 4  # what nested R-hat needs to compare groups
 _FAR_RATIO, _FAR_DROP = 10.0, 1000.0  # more than the bulk of any posterior spans; per dimension
 
 
+class NoStartError(ValueError):
+    pass
+
+
 def check(start: str, position: PyTree, num_chains: int | None) -> tuple[PyTree, int | None]:
     """One chain's position, and the number of chains if that is known."""
     if not isinstance(start, str) or start not in ("scatter", "exact", "per_chain"):

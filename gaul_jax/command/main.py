@@ -1,6 +1,7 @@
 """Read the arguments and the model file, call `sample`, and print."""
 
 import argparse
+import functools
 import sys
 import traceback
 import types
@@ -12,6 +13,9 @@ from typing import NoReturn
 import jax
 
 from gaul_jax.command import plot
+from gaul_jax.core.types import Key
+from gaul_jax.interop import stan
+from gaul_jax.results.result import Result
 from gaul_jax.results.storage import check_destination
 from gaul_jax.results.verdict import SamplingWarning
 from gaul_jax.sampling.sample import sample
@@ -47,17 +51,20 @@ def _parser() -> argparse.ArgumentParser:
         nargs="?",
         type=Path,
         default=_EXAMPLE,
-        metavar="MODEL.py",
-        help="defines logdensity(position) and initial_position (default: the eight schools)",
+        metavar="MODEL",
+        help="a .stan file, or Python that defines logdensity(position) and initial_position "
+        "(default: the eight schools)",
     )
+    add("data", nargs="?", type=Path, metavar="DATA.json", help="for a .stan file")
     add("--chains", type=_integer(1), default=4, metavar="N", help="default: 4")
-    add("--draws", type=_integer(1), default=1000, metavar="N", help="a chain (default: 1000)")
+    add("--draws", type=_integer(1), metavar="N", help="a chain (default: 1000)")
+    add("--target-ess", type=_integer(1), metavar="N", help="draw until this ESS is reached")
     add("--warmup", type=_integer(0), metavar="N", help="steps a chain (default: automatic)")
     add("--seed", type=_integer(0, 2**32 - 1), default=0, metavar="N", help="default: 0")
     add("--no-metropolis", action="store_true", help="faster on large models, slightly biased")
     add("--float32", action="store_true", help="use JAX's default precision, not float64")
     add("--plot", type=Path, metavar="FILE", help="draw traces and marginals (.png, .pdf, .svg)")
-    add("--out", type=Path, metavar="FILE", help="save the run as it goes, for gaul_jax.load")
+    add("--out", type=Path, metavar="FILE", help="a checkpoint, also for gaul_jax.load")
     return parser
 
 
@@ -75,22 +82,31 @@ def _read_model(path: Path) -> types.ModuleType:
     return module
 
 
+def _sampler(options: argparse.Namespace, key: Key) -> Callable[..., Result]:
+    if options.model.suffix.lower() == ".stan":
+        if options.float32:
+            raise ValueError("a Stan program always runs in float64; leave out --float32")
+        return functools.partial(stan.sample, key, options.model, options.data)
+    if options.data:
+        raise ValueError(f"only a .stan file takes data; {options.model} must read its own")
+    model = _read_model(options.model)
+    return functools.partial(sample, key, model.logdensity, model.initial_position)
+
+
 def _sample(options: argparse.Namespace) -> None:
     outputs = [check_destination(path) for path in (options.out, options.plot) if path]
-    if len({options.model.resolve(), *outputs}) <= len(outputs):
-        raise ValueError("the model, --out and --plot must be different files")
+    files = [path.resolve() for path in (options.model, options.data) if path] + outputs
+    if len(set(files)) < len(files):
+        raise ValueError("the model, its data, --out and --plot must be different files")
     if options.plot:
         plot.check_format(options.plot)
     jax.config.update("jax_enable_x64", not options.float32)
-    model = _read_model(options.model)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SamplingWarning)
-        result = sample(
-            jax.random.key(options.seed),
-            model.logdensity,
-            model.initial_position,
+    sampler = _sampler(options, jax.random.key(options.seed))
+    with warnings.catch_warnings(action="ignore", category=SamplingWarning):
+        result = sampler(
             num_chains=options.chains,
             num_draws=options.draws,
+            target_ess=options.target_ess,
             num_warmup=options.warmup,
             metropolis=not options.no_metropolis,
             checkpoint=options.out,
@@ -102,7 +118,9 @@ def _sample(options: argparse.Namespace) -> None:
         plot.plot_traces(result, options.plot)
 
 
-def _one_line(error: Exception, model: Path) -> str:
+def _described(error: Exception, model: Path) -> str:
+    if model.suffix.lower() == ".stan":  # Stan shows the lines around a mistake
+        return str(error).strip()
     text = (str(error).strip().splitlines() or [""])[0]
     if isinstance(error, SyntaxError):
         return f"{model}: SyntaxError: {text}"
@@ -118,6 +136,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("gaul-jax: interrupted", file=sys.stderr)
         return 130
     except Exception as error:  # the model file can raise anything
-        print(f"gaul-jax: error: {_one_line(error, options.model)}", file=sys.stderr)
+        print(f"gaul-jax: error: {_described(error, options.model)}", file=sys.stderr)
         return 1
     return 0

@@ -20,16 +20,20 @@ def check_format(path: Path) -> None:
 
 def plot_traces(result: Result, path: Path) -> None:
     """One row a parameter. Of many, those that mix worst are drawn."""
-    summary, draws = result.summary(), result._record.draws.position[:_MAX_CHAINS]
-    names = list(summary)
-    ess = np.nan_to_num([row["ess_bulk"] for row in summary.values()])
+    summary, record = result.summary(), result._record
+    draws = record.variables.as_columns()[1] if record.variables else record.draws.position
+    names, draws = list(summary), draws[:_MAX_CHAINS]
+    # Of a model's variables, those with no ESS are constants, or are not numbers.
+    sizes = [row["ess_bulk"] for row in summary.values()]
+    ess = np.nan_to_num(sizes, nan=np.inf if record.variables else 0)
     shown = np.sort(np.argsort(ess)[:MAX_PARAMETERS])
     size = 9, 0.6 + 1.15 * len(shown)
     figure = require("matplotlib.figure", extra="plot").Figure(figsize=size, layout="constrained")
     axes = figure.subplots(len(shown), 2, width_ratios=(3, 1), sharey="row", squeeze=False)
     for index, (trace, marginal) in zip(shown, axes, strict=True):
         values = draws[:, :, index].astype(float)
-        low, high = values.min(), values.max()
+        finite = values[np.isfinite(values)]
+        low, high = (finite.min(), finite.max()) if finite.size else (0, 0)
         margin = 1e-9 * max(abs(low), abs(high)) or 1
         edges = np.linspace(low - margin, high + margin, 41)
         for chain in values:

@@ -3,7 +3,8 @@
 After each window of tuning, the learner is in one of these states:
 
 1. *Waiting*, if the chains mix fast in the user's coordinates, or the window was short, or a fit
-   was in vain and the chains have not yet spent several times as much again.
+   was in vain and the chains have not yet spent several times as much again. A map that does
+   worse than it did is fitted again without that wait.
 2. *Drafting*, if the chains crawl. They may be far from the bulk, so the fit has no probes, and is
    taken unless it is clearly worse. It is fitted again after each window, until a full fit or
    no map replaces it.
@@ -50,7 +51,8 @@ class Memory(NamedTuple):
     fits: AnyArray
     spent: AnyArray  # gradients, in the windows that it has seen
     due: AnyArray  # those before which there is no other fit
-    promised: AnyArray  # the `slowness` with which the current map was chosen; 0 for a draft
+    promised: AnyArray  # the `slowness` with which the current map was chosen
+    has_draft: AnyArray
 
 
 def first_map(noncentring: object, dim: int, dtype: np.dtype) -> Coordinates | None:
@@ -84,7 +86,7 @@ def begin(
 
 
 def blank(dtype: np.dtype) -> Memory:
-    return warmup.typed(Memory(0, 0.0, 0.0, _GOOD), dtype)
+    return warmup.typed(Memory(0, 0.0, 0.0, _GOOD, False), dtype)
 
 
 def watch(
@@ -92,24 +94,21 @@ def watch(
 ) -> tuple[Memory, AnyArray]:
     """The memory after the window of `plan`, and whether to `revise` the plan that follows."""
     mapping, steps = plan.settings.noncentring, chains * plan.window.length
-    memory = memory._replace(spent=memory.spent + steps.astype(memory.spent.dtype))
+    gradients = (steps * plan.settings.num_integration_steps).astype(memory.spent.dtype)
+    memory = memory._replace(spent=memory.spent + gradients)
     is_tuning = (plan.stage == TRIAL) | (plan.stage == SETTLE)
     ratio = min(_SLOW + mapping.dim / _DIMS_FOR_ONE_MORE, _VERY_SLOW)
     is_slow = then.lag > ratio * _GAUSSIAN_LAG * mapping.dim ** (1 / 6)
-    has_cause = (mapping.depth > 0) | (is_slow & mixing.is_curved)
     is_time = (memory.spent >= memory.due) | (then.stage == DONE)
+    has_cause = (mapping.depth > 0) | (is_slow & mixing.is_curved & is_time)
     is_able = (steps >= _LEAST_STEPS) & (memory.fits < _MAX_FITS)
     is_late = windows.is_spent(plan, _LAST_CHANGE)
     is_due = xp.where(
-        _has_draft(memory, plan),
+        memory.has_draft,
         (is_able | is_late | (then.stage == DONE)) & ~windows.is_spent(plan),
-        has_cause & is_time & is_able & ~is_late,
+        has_cause & is_able & ~is_late,
     )
     return memory, is_due & is_tuning & ~plan.is_weighing
-
-
-def _has_draft(memory: Memory, plan: Plan) -> AnyArray:
-    return (plan.settings.noncentring.depth > 0) & (memory.promised == 0)
 
 
 class Case(NamedTuple):
@@ -136,8 +135,10 @@ def look(memory: Memory, chains: Chains, plan: Plan, mixing: Mixing) -> Case:
     mapping, records, count = plan.settings.noncentring, int(plan.window.records), _count(chains)
     some = np.arange(count) * (len(chains.positions) * records) // count
     seen = Points(*(each[some // records, some % records].astype(float) for each in chains.records))
-    slowness, has_draft = score.slowness(seen), _has_draft(memory, plan)
-    is_content = mapping.depth and not has_draft and slowness < min(memory.promised, _GOOD) + _GAIN
+    slowness, has_draft = score.slowness(seen), memory.has_draft
+    hoped = min(memory.promised, _GOOD if memory.spent >= memory.due else np.inf)
+    if mapping.depth and not has_draft and slowness < hoped + _GAIN:
+        return Case.blank(chains)
     # A draft can score well and yet hold the chains back, so one that is left so late is dropped.
     if is_late := windows.is_spent(plan, _LAST_CHANGE):
         gain = -np.inf
@@ -146,7 +147,7 @@ def look(memory: Memory, chains: Chains, plan: Plan, mixing: Mixing) -> Case:
     else:
         gain = _GAIN if mapping.depth else np.interp(mapping.dim, *_FIRST_GAIN)
     is_draft = mixing.is_crawling & ~is_late
-    return Case(restored(mapping, seen), slowness, slowness - gain, not is_content, is_draft)
+    return Case(restored(mapping, seen), slowness, slowness - gain, np.True_, is_draft)
 
 
 def choose(
@@ -161,8 +162,8 @@ def choose(
     state = straightened(mapping, restored(old, chains.state))
     is_better = min(scores) < case.to_beat and bool(mapping.depth or old.depth)
     if not (is_better and start.is_usable(state).all()):
-        promised = case.slowness * (memory.promised > 0 or not case.is_draft)
-        return memory._replace(due=_SPACING * memory.spent, promised=promised), None
+        due, has_draft = _SPACING * memory.spent, memory.has_draft & case.is_draft
+        return memory._replace(due=due, promised=case.slowness, has_draft=has_draft), None
 
     y, levels, gradients = straightened(mapping, restored(old, chains.records))
     chains = chains._replace(state=state, positions=y, logdensities=levels, gradients=gradients)
@@ -170,7 +171,7 @@ def choose(
     # A draft is wrong in the necks, where deep retries would take thousands of gradients a step.
     retries = 0 if case.is_draft else plan.settings.retries
     plan = plan.with_settings(noncentring=mapping, inverse_mass_matrix=first, retries=retries)
-    memory = memory._replace(promised=min(scores) * (not case.is_draft))
+    memory = memory._replace(promised=min(scores), has_draft=case.is_draft & (mapping.depth > 0))
     return memory, (chains, warmup.typed(plan._replace(stage=RESHAPED), dtype))
 
 

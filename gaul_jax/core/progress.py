@@ -4,10 +4,13 @@ import sys
 import threading
 from typing import Any
 
+import jax
 
-def is_interactive() -> bool:
-    """Whether a person is watching: a terminal, or a notebook."""
-    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+
+def is_shown(progress: bool | None = None) -> bool:
+    """By default, if a person is watching: in a terminal, or a notebook."""
+    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    return bool(is_watched if progress is None else progress) and jax.process_index() == 0
 
 
 def progress_bar(total: int | None, description: str, *, show: bool = True, **options: Any) -> Any:

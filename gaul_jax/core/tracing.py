@@ -23,6 +23,10 @@ _current_trace: contextvars.ContextVar[object] = contextvars.ContextVar("trace",
 _cache_key = jax.make_user_context()
 
 
+class Reentrant(functools.partial):
+    """A callback that threads may call at once."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Computation:
     """A traced function of (constants, *args). It is hashable, and equal to any that does the same.
@@ -38,9 +42,13 @@ class Computation:
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
 
     @property
-    def calls_back(self) -> bool:
-        """Into Python."""
-        return any(isinstance(part, str) and part.endswith("_callback") for part in self.parts)
+    def calls_back(self) -> int:
+        """The places at which it calls into Python."""
+        return sum(isinstance(part, str) and part.endswith("_callback") for part in self.parts)
+
+    @property
+    def is_reentrant(self) -> bool:
+        return self.calls_back == sum(isinstance(part, Reentrant) for part in self.parts)
 
     def __call__(self, *inputs: PyTree) -> PyTree:
         flat = jax.core.eval_jaxpr(self.jaxpr.jaxpr, self.jaxpr.consts, *jax.tree.leaves(inputs))

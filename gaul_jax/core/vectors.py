@@ -52,9 +52,5 @@ def put(vector: Any, indices: Any, values: Any) -> Any:
     return vector
 
 
-def add(vector: Any, indices: Any, values: Any) -> Any:
-    if not isinstance(vector, np.ndarray):
-        return _at(vector, indices, "add", values)
-    vector = vector.copy()
-    np.add.at(vector.T, indices, values.T)
-    return vector
+def add(vector: Array, indices: Array, values: Array) -> Array:
+    return _at(vector, indices, "add", values)

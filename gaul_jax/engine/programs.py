@@ -13,7 +13,7 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from gaul_jax.core import cache
+from gaul_jax.core import cache, cores
 from gaul_jax.core.arrays import plain_arithmetic
 from gaul_jax.core.tracing import Computation
 from gaul_jax.core.types import PyTree
@@ -38,12 +38,15 @@ class Program:
         reuses_buffers: bool = False,
     ) -> None:
         types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
-        self._calls_back = any(isinstance(each, Computation) and each.calls_back for each in static)
+        traced = [each for each in static if isinstance(each, Computation)]
+        self._calls_back = any(each.calls_back for each in traced)
         reuses_buffers &= not self._calls_back  # which may raise, and the inputs are then needed
         jitted = cache.kept(_jit, function, static, len(args), mesh, reuses_buffers)
         with plain_arithmetic(), jax.disable_jit(False):
             lowered = jitted.lower(*types)
-        self._worker, self._is_wide = concurrent.futures.ThreadPoolExecutor(1), jax.enable_x64.value
+        threads = cores.count() if all(each.is_reentrant for each in traced) else 1
+        self._worker = concurrent.futures.ThreadPoolExecutor(threads)
+        self._is_wide = jax.enable_x64.value
         self.compiled = self._worker.submit(_compile, lowered)
         if not self._calls_back:
             self._worker.shutdown(wait=False)

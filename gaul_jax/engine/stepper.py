@@ -1,5 +1,7 @@
 """Running the chains through a window, from Python."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 from jax import Array
@@ -70,8 +72,13 @@ class Stepper:
         # On a CPU, a compiled call takes NumPy's arrays far sooner.
         return shared if self.runner.is_local else place(shared, self.ensemble.mesh)
 
-    def run(self, state: State, seed: np.ndarray, plan: Plan) -> Chains:
-        """The chains after the plan's window. On a CPU, in NumPy and cut to size."""
+    def run(
+        self, state: State, seed: np.ndarray, plan: Plan, report: Callable[[float], object] = float
+    ) -> Chains:
+        """The chains after the plan's window. On a CPU, in NumPy and cut to size.
+
+        As it goes, it will `report` the further steps of the mean chain.
+        """
         shared = self._shared(seed, plan)
 
         def run_share(share: int) -> None:
@@ -80,6 +87,7 @@ class Stepper:
             for ends in self.runner.stretches(int(plan.window.length)):
                 held = self._advance(held, self._data, *shared, *map(np.int32, ends))[0]
                 self._held[share] = held
+                report((ends[1] - ends[0]) / len(self._held))
 
         self._advance.compiled.result()
         self.runner.each(run_share, range(len(self._held)))

@@ -73,6 +73,15 @@ class Template:
         filled = [next(arrays) if isinstance(slot, Leaf) else slot for slot in self.slots]
         return jax.tree.unflatten(self.structure, filled)
 
+    def check_shapes(self, position: dict[str, np.ndarray]) -> None:
+        """Of a model's free variables, against those of a run that is to go on."""
+        saved = {leaf.name: leaf.shape for leaf in self.leaves}
+        if saved != (given := {name: x.shape for name, x in position.items()}):
+            raise ValueError(
+                f"the model has the latent sites {given}, where the run had {saved}. Pass the same "
+                "model and data."
+            )
+
     def locate(self, index: int) -> tuple[Leaf, tuple[Any, ...]]:
         """The leaf that holds a coordinate, and the coordinate's place in it."""
         for leaf in self.leaves:

@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 class Advice(NamedTuple):
     warmup: str | None = "num_warmup"
-    more_draws: str = "Take more draws with gaul_jax.resume"
-    this_many: str = "take about {more:,.0f} more draws with gaul_jax.resume"
-    after_interrupt: str = "; gaul_jax.resume goes on from them"
+    resume: str | None = "gaul_jax.resume"
     summary: str = "result.summary()"
     tempering: str = "gaul_jax.temper, which weighs the modes"
     sign: str = "check that the function returns the log-density and not its negative"
@@ -15,6 +13,19 @@ class Advice(NamedTuple):
         'Call jax.config.update("jax_enable_x64", True) first, and give the start and the data '
         "in float64"
     )
+
+    @property
+    def more_draws(self) -> str:
+        return f"Take more draws with {self.resume}" if self.resume else "Run again with more draws"
+
+    @property
+    def after_interrupt(self) -> str:
+        return f"; {self.resume} goes on from them" if self.resume else ""
+
+    def this_many(self, more: float, total: float) -> str:
+        if self.resume:
+            return f"take about {more:,.0f} more draws with {self.resume}"
+        return f"run again with {total:,.0f} draws a chain"
 
 
 BY_LIBRARY = {
@@ -27,13 +38,16 @@ BY_LIBRARY = {
     ),
     "pymc": Advice(
         warmup="tune",
-        more_draws="Sample again with more draws",
-        this_many="sample again with draws={total:.0f}",
-        after_interrupt="",
+        resume="gaul_jax.interop.pymc.resume",
         summary="arviz.summary",
         tempering="gaul_jax.interop.pymc.temper, which weighs the modes",
         sign="check the sign of any pm.Potential",
         precision='Build the model in float64, with pytensor.config.floatX = "float64"',
+    ),
+    "stan": Advice(
+        resume="gaul_jax.interop.stan.resume",
+        tempering="an ordered constraint",
+        sign="check the sign of what is added to target",
     ),
 }
 
@@ -41,10 +55,5 @@ BY_LIBRARY = {
 def tempered(advice: Advice) -> Advice:
     """A run of `temper` cannot be resumed, and its warm-up has no option."""
     return advice._replace(
-        warmup=None,
-        more_draws="Run again with more draws",
-        this_many="run again with {total:,.0f} draws a chain",
-        after_interrupt="",
-        summary="result.summary()",
-        tempering="more draws",
+        warmup=None, resume=None, summary="result.summary()", tempering="more draws"
     )

@@ -3,11 +3,15 @@
 import contextlib
 import os
 import time
+from collections.abc import Callable, Iterator
 
 from gaul_jax.results import storage
 from gaul_jax.results.record import Record
 
-_SECONDS, _RATIO = 30.0, 10  # between saves; and saving takes at most a tenth of the time
+_SECONDS, _RATIO = 30.0, 10  # between saves of draws; and saving takes at most a tenth of the time
+_IN_WARM_UP = (
+    "This run was saved in warm-up, and has no draws. Make the same call again to go on with it."
+)
 
 
 class Checkpoint:
@@ -16,16 +20,29 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike) -> None:
         self._path = storage.check_destination(path)
         self._spare = self._path.with_suffix(f".unfinished{self._path.suffix}")
-        self._due, self._has_used_spare = 0.0, False
+        self._window_due = self._draws_due = 0.0
+
+    def saved(self) -> Iterator[Record]:
+        """The runs in the spare file and in the main one."""
+        for path in self._spare, self._path:
+            with contextlib.suppress(OSError, ValueError):
+                yield storage.read(path, None)[0]
+
+    def save_window(self, record: Callable[[], Record], *, is_last: bool = False) -> None:
+        if (began := time.monotonic()) >= self._window_due or is_last:
+            self.save(record(), [_IN_WARM_UP])
+            self._window_due = began + _RATIO * (time.monotonic() - began)
 
     def save_if_due(self, record: Record) -> None:
-        if (began := time.monotonic()) >= self._due:
-            self.save(record, None, is_finished=False)
-            self._due = began + max(_SECONDS, _RATIO * (time.monotonic() - began))
+        if (began := time.monotonic()) >= self._draws_due:
+            self.save(record, None)
+            self._draws_due = began + max(_SECONDS, _RATIO * (time.monotonic() - began))
 
-    def save(self, record: Record, warnings: list[str] | None, *, is_finished: bool) -> list[str]:
+    def save(self, record: Record, warnings: list[str] | None) -> list[str]:
         """What the user must be told, should this be the last save."""
-        is_free = is_finished or not self._path.exists() or storage.is_start_of(self._path, record)
+        is_free = (
+            record.is_finished or not self._path.exists() or storage.is_start_of(self._path, record)
+        )
         target = self._path if is_free else self._spare
         try:
             storage.write(target, record, warnings)
@@ -35,9 +52,8 @@ class Checkpoint:
                 "somewhere else with result.save."
             ]
         if not is_free:
-            self._has_used_spare = True
             return [f"This unfinished run is saved in {target}, and {self._path} is as it was."]
-        if self._has_used_spare:
+        if storage.is_start_of(self._spare, record):
             with contextlib.suppress(OSError):
                 self._spare.unlink()
         return []

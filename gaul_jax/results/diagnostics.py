@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Float
 from scipy import fft
 
-from gaul_jax.core import cores
+from gaul_jax.core import arrays, cores
 from gaul_jax.results import ranks
 
 Series: TypeAlias = Float[Any, "series chain draw"]
@@ -35,6 +35,11 @@ class Diagnostics(NamedTuple):
     ess_bulk: np.ndarray
     ess_tail: np.ndarray
     nested_r_hat: np.ndarray
+
+    @property
+    def least_ess(self) -> np.ndarray:
+        """Of bulk and tail, and 0 where either is unknown."""
+        return arrays.xp.nan_to_num(arrays.xp.minimum(self.ess_bulk, self.ess_tail))
 
 
 def _batch_size(draws: Float[Any, "chain draw series"]) -> int:

@@ -94,7 +94,7 @@ def needed_ess(chains: int) -> int:
 
 def _few_effective_draws(record: Record, found: Diagnostics) -> Check:
     needed, levels = needed_ess(record.num_chains), record.draws.logdensity
-    least = xp.nan_to_num(xp.minimum(found.ess_bulk, found.ess_tail))
+    least = found.least_ess
     is_judged = not (0 < record.num_draws < MIN_DRAWS and record.num_chains >= needed)
     varies = xp.any(levels != levels[:1, :1])  # a uniform density does not
     return Check(

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import os
 import warnings
 from collections.abc import Callable, Iterable
@@ -47,13 +46,36 @@ class Keeper:
             self._convert = ForEachDraw(adapter.values_fn, template)
             self._convert.check_memory(chains, wanted)
 
+    def saved(self, call: str) -> Record | None:
+        """The most that this call has already done. Several processes might not all see it."""
+        runs = self._checkpoint.saved() if self._checkpoint and jax.process_count() == 1 else ()
+        ours = [each for each in runs if each.call == call and each.num_draws <= self._wanted]
+        return max(ours, key=lambda each: each.next_step, default=None)
+
+    def follow_warm_up(self, windows: Iterable[None], record: Callable[[], Record]) -> None:
+        """Save the `record` between windows, and when anything ends them."""
+
+        def save(*, is_last: bool) -> None:
+            if self._checkpoint:
+                self._checkpoint.save_window(lambda: self.completed(record()), is_last=is_last)
+
+        has_begun = False
+        try:
+            for _ in windows:
+                has_begun = True
+                save(is_last=False)
+        except BaseException:
+            if has_begun:
+                save(is_last=True)
+            raise
+
     def follow(self, records: Iterable[Record]) -> Record:
         """The last of ever longer records. Ctrl-C or an error ends them, once there is a draw."""
         record = None
         try:
             for record in records:
                 complete = self.completed(record)
-                if self._checkpoint and record.num_draws < self._wanted:
+                if self._checkpoint and not complete.is_finished:
                     self._checkpoint.save_if_due(complete)
         except (KeyboardInterrupt, *_FAILURES) as error:
             if record is None:
@@ -69,6 +91,7 @@ class Keeper:
 
     def completed(self, record: Record) -> Record:
         """With the model's variables at its draws. Each draw is converted once."""
+        record = dataclasses.replace(record, is_finished=record.num_draws == self._wanted)
         if not (adapter := self._adapter):
             return record
         first, end = self._converted, record.num_draws
@@ -102,9 +125,9 @@ class Keeper:
     def result(self, record: Record, *, is_judged: bool = True) -> Result:
         record = _persistently(self.completed, record)
         result, notes = Result(record, [], self._adapter), list(self._notes)
-        is_finished = record.num_draws == self._wanted
+        notes += self._adapter.notes if self._adapter else ()
         unjudged = f"have not been judged: check {record.advice.summary}."
-        if not is_finished:
+        if not record.is_finished:
             notes.append(
                 f"Sampling was {self._cause} after {record.num_draws:,} of {self._wanted:,} draws. "
                 f"The finished draws are kept{record.advice.after_interrupt}."
@@ -120,8 +143,7 @@ class Keeper:
             cause = "ran out of memory" if isinstance(error, MemoryError) else "was interrupted"
             notes.append(f"Judging {cause}. The draws are all kept, but {unjudged}")
         if self._checkpoint:
-            save = functools.partial(self._checkpoint.save, is_finished=is_finished)
-            notes += _persistently(save, record, notes)
+            notes += _persistently(self._checkpoint.save, record, notes)
         result.warnings = notes
         return result
 

@@ -28,6 +28,7 @@ def upgraded(
         absent["settings/num_integration_steps"] = np.array(1, np.int32)
     kept = {name: x for name, x in arrays.items() if not name.startswith(_MAP_GROUPS)}
     added = {"moved_chains": [], "could_learn": True, "is_tuned": len(kept) == len(arrays)}
+    added |= {"call": "", "is_finished": True}
     return added | header, absent | kept
 
 

@@ -73,12 +73,15 @@ class Record:
     state: Any  # of the kernel, at the last draw
     draws: Draws
     straight: Points | None = None  # the state in learned coordinates, which rounding would lose
-    variables: Variables | None = None  # of a NumPyro or PyMC model, at each of the draws
+    variables: Variables | None = None  # of an adapter's model, at each of the draws
     tempering: Tempering | None = None
     could_learn: bool = True  # coordinates; and so whether its program has room for a map
     moved_chains: tuple[int, ...] = ()  # out of negligible modes, in warm-up
-    is_tuned: bool = True  # or else its settings are for coordinates that were dropped on loading
+    is_tuned: bool = True  # or else it was saved in warm-up, or its map was dropped on loading
     earlier: Earlier | None = None
+    call: str = ""  # a digest of the call that began it, which may go on with it
+    warm_up: tuple[np.ndarray, ...] = ()  # the rest of the state of a warm-up that is under way
+    is_finished: bool = False  # whether it has all the draws that were asked for
 
     @property
     def num_chains(self) -> int:

@@ -36,8 +36,10 @@ _LEAST_COUNTS = {
     "warmup_gradients": 0,
     "sampling_gradients": 0,
 }
-_FIELDS = {"model_digest": str, **dict.fromkeys(_LEAST_COUNTS, int)}
-_FIELDS |= dict.fromkeys(("metropolis", "is_settled", "is_tuned", "could_learn"), bool)
+_FIELDS = {"model_digest": str, "call": str, **dict.fromkeys(_LEAST_COUNTS, int)}
+_FIELDS |= dict.fromkeys(
+    ("metropolis", "is_settled", "is_tuned", "could_learn", "is_finished"), bool
+)
 _TEMPERING = {"log_evidence": float, "log_evidence_error": float, "round_trips": int}
 # The axes of an array, or else of its group: chain, draw (n), dimension, rank, parent,
 # term, form and member.
@@ -72,8 +74,20 @@ def check_destination(path: str | os.PathLike) -> Path:
 
 
 def write(path: str | os.PathLike, record: Record, warnings: list[str] | None) -> None:
-    """`warnings` is None for a run that has not been judged."""
+    """Atomically. `warnings` is None for a run that has not been judged."""
     target = check_destination(path)
+    partial = target.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        with partial.open("xb") as file:
+            dump(file, record, warnings)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def dump(file: IO[bytes], record: Record, warnings: list[str] | None) -> None:
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -90,6 +104,7 @@ def write(path: str | os.PathLike, record: Record, warnings: list[str] | None) -
         "metric": settings.pop("inverse_mass_matrix")._asdict(),
         **_map_groups(settings.pop("noncentring")),
         "settings": settings,
+        "warm_up": dict(enumerate(record.warm_up)),
     }
     if record.tempering:
         header["tempering"] = record.tempering._asdict()
@@ -102,15 +117,7 @@ def write(path: str | os.PathLike, record: Record, warnings: list[str] | None) -
     arrays = {f"{group}/{name}": x for group, each in groups.items() for name, x in each.items()}
     arrays["seed"] = record.seed
     arrays["header"] = np.array(json.dumps({**header, "checksum": _checksum(header, arrays)}))
-    partial = target.with_name(f".{secrets.token_hex(8)}.partial")
-    try:
-        with partial.open("xb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    np.savez(file, **arrays)
 
 
 def _map_groups(mapping: Coordinates | None) -> dict[str, dict[str, np.ndarray]]:
@@ -132,13 +139,17 @@ def _checksum(header: dict[str, Any], arrays: dict[str, Any]) -> int:
 
 def read(path: str | os.PathLike, like: PyTree) -> tuple[Record, list[str] | None]:
     with open(path, "rb") as file:
-        try:
-            header, arrays = _contents(file)
-            record = _record(header, arrays) if arrays else None
-        except MemoryError:
-            raise
-        except Exception as error:  # the parsers of zip, npy and JSON raise a dozen kinds
-            raise ValueError(f"{path} is cut off (truncated) or corrupt: {error}") from error
+        return parse(file, str(path), like)
+
+
+def parse(file: IO[bytes], path: str, like: PyTree = None) -> tuple[Record, list[str] | None]:
+    try:
+        header, arrays = _contents(file)
+        record = _record(header, arrays) if arrays else None
+    except MemoryError:
+        raise
+    except Exception as error:  # the parsers of zip, npy and JSON raise a dozen kinds
+        raise ValueError(f"{path} is cut off (truncated) or corrupt: {error}") from error
     if isinstance(version := header.get("version"), int) and version > VERSION:
         raise ValueError(
             f"{path} has format version {version}, from a newer gaul-jax; this one reads up to "
@@ -172,7 +183,7 @@ def _contents(file: IO[bytes]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         if "header" not in members:
             return {}, {}
         declared = sum(member.file_size for member in members.values())
-        if declared > _MAX_EXPANSION * os.fstat(file.fileno()).st_size:
+        if declared > _MAX_EXPANSION * file.seek(0, os.SEEK_END):
             raise ValueError(f"it declares {declared:,} bytes, far more than it holds")
         text = str(_array(archive, members.pop("header")))
         header = json.loads(text) if text.startswith("{") else {}
@@ -235,6 +246,7 @@ def _record(saved: dict[str, Any], stored: dict[str, np.ndarray]) -> Record:
         draws=group(Draws, "draws"),
         straight=straight,
         moved_chains=tuple(map(int, header["moved_chains"])),
+        warm_up=tuple(x for name, x in arrays.items() if name.startswith("warm_up/")),
         **{name: header[name] for name in _FIELDS},
     )
     _check_header(header)

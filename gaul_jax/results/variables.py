@@ -1,8 +1,8 @@
-"""A NumPyro or PyMC model's own variables, as against the unconstrained position."""
+"""A model's own variables, as against the unconstrained position."""
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -62,6 +62,8 @@ class Adapter(NamedTuple):
     log_likelihood_fn: Callable[[Named], Named] | None  # of each observation, for `to_arviz`
     observed: dict[str, np.ndarray]
     dims: dict[str, list[str | None]]
+    source: str = ""  # whatever else a checkpoint must know the call by
+    notes: Collection[str] = ()  # warnings, to which `values_fn` may add
 
 
 class ForEachDraw:

@@ -117,7 +117,7 @@ def _few_effective_draws(record: Record, found: Diagnostics, ess: Check) -> Iter
     seen = f"is {bulk:.0f} in the bulk and {tail:.0f} in the tails"
     if count < MIN_DRAWS:
         seen = f"is unknown, as {count} draws a chain are too few to judge"
-    remedy = record.advice.this_many.format(more=wanted - count, total=wanted)
+    remedy = record.advice.this_many(wanted - count, wanted)
     yield (
         f"The effective sample size (ESS) of {names} {seen}; {needed} are needed. If no other "
         f"warning gives a cause, {remedy}. If the ESS does not grow, reparameterise the model."
@@ -125,7 +125,8 @@ def _few_effective_draws(record: Record, found: Diagnostics, ess: Check) -> Iter
 
 
 def short_of_target(record: Record, found: Diagnostics, target: float) -> Iterator[str]:
-    least = np.nan_to_num(np.minimum(found.ess_bulk, found.ess_tail))[:-1]
+    with on_host():
+        least = found.least_ess[:-1]
     if least.min() < target:
         yield (
             f"Sampling stopped at its limit of {record.num_draws:,} draws a chain, short of "

@@ -1,5 +1,6 @@
 """How many draws a run takes: a given number, or as many as reach a target ESS."""
 
+import dataclasses
 import math
 import numbers
 import sys
@@ -14,6 +15,7 @@ from gaul_jax.results import diagnostics, faults
 from gaul_jax.results.keeping import Keeper
 from gaul_jax.results.record import Record
 from gaul_jax.sampling import driver
+from gaul_jax.sampling.progress import Bar
 
 DRAWS = 1000
 _LEAST_DRAWS = 100  # in a chain, for an ESS and an R-hat that can be believed
@@ -40,15 +42,22 @@ class Length(NamedTuple):
             draws = max(DRAWS, math.ceil(_HOPELESS * float(target_ess or 0) / chains))
         return cls(check_count(name, draws, maximum=sys.maxsize), target_ess and float(target_ess))
 
+    def least(self, chains: int) -> int:
+        return min(_least(chains, self.target_ess), self.most) if self.target_ess else self.most
+
+
+def _least(chains: int, target: float) -> int:
+    return max(_LEAST_DRAWS, math.ceil(target / chains))
+
 
 def _next_total(record: Record, target: float) -> int:
     """The draws to have by the next look, or as many as now if all is well."""
-    count, target = record.num_draws, max(target, faults.needed_ess(record.num_chains))
-    if count < (least := max(_LEAST_DRAWS, math.ceil(target / record.num_chains))):
+    count, least = record.num_draws, _least(record.num_chains, target)
+    if count < least:
         return least
     found = diagnostics.diagnose_with_logdensity(*record.draws[:2], record.superchains)
-    seen = faults.find(record, found)
-    ess = float(seen.ess.value[:-1].min())
+    seen, target = faults.find(record, found), max(target, faults.needed_ess(record.num_chains))
+    ess = float(found.least_ess[:-1].min())
     if ess >= target and faults.are_passed([seen.r_hat, seen.nested_r_hat, seen.ess]):
         return count
     growth = np.clip(_MARGIN * target / max(ess, 1), _LEAST_GROWTH, _MOST_GROWTH)
@@ -56,16 +65,23 @@ def _next_total(record: Record, target: float) -> int:
 
 
 def draw(
-    stepper: Stepper, record: Record, length: Length, keeper: Keeper, bar: Any
+    stepper: Stepper, record: Record, first: int, length: Length, keeper: Keeper, bar: Bar
 ) -> Iterator[Record]:
-    """As `driver.draw`. It tells the `keeper` where a run with a target has ended."""
-    if (target := length.target_ess) is None:
-        yield from driver.draw(stepper, record, length.most, bar)
-        return
-    most = record.num_draws + length.most
+    """As `driver.draw`, for a `length` that counts from the `first` draw.
+
+    The record may have more draws already, from a checkpoint. A run with a target then looks at
+    them as it would have, and so ends where it would have.
+    """
+    most, target = first + length.most, length.target_ess
     if record.num_draws:
         yield record
-    while (total := min(_next_total(record, target), most)) > record.num_draws:
-        for longer in driver.draw(stepper, record, total - record.num_draws, bar):
-            yield (record := longer)
-    keeper.end_at(record.num_draws, target)
+    seen = first
+    while seen < most:
+        so_far = dataclasses.replace(record, draws=record.draws.first(seen))
+        if (total := min(_next_total(so_far, target), most) if target else most) == seen:
+            break
+        if (seen := total) > record.num_draws:
+            for longer in driver.draw(stepper, record, total, bar):
+                yield (record := longer)
+    if target:
+        keeper.end_at(record.num_draws, target)

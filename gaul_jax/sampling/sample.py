@@ -1,5 +1,6 @@
 """`sample` and `resume`."""
 
+import contextlib
 import dataclasses
 import functools
 import importlib
@@ -17,7 +18,6 @@ from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core import arrays
 from gaul_jax.core.noise import host_seeds
 from gaul_jax.core.positions import agree
-from gaul_jax.core.progress import is_interactive, progress_bar
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
 from gaul_jax.engine import model
 from gaul_jax.engine.gradients import Evaluator
@@ -29,7 +29,8 @@ from gaul_jax.results.keeping import Keeper, announce
 from gaul_jax.results.record import Record
 from gaul_jax.results.result import Result
 from gaul_jax.results.variables import Adapter
-from gaul_jax.sampling import driver, length, retuning
+from gaul_jax.sampling import driver, length, tuning
+from gaul_jax.sampling.progress import Bar
 
 
 def sample(
@@ -77,8 +78,8 @@ def sample(
         noncentring: "learn" finds coordinates that straighten a hierarchy, where that pays. None
             keeps your own. The "noncentring" in an earlier result's `parameters` is begun from.
         progress: Whether to show a bar. None shows one in a terminal or notebook.
-        checkpoint: A file to save the run to, every half minute and at the end. If it holds another
-            run, that stays until this one has finished.
+        checkpoint: A file to save the run to as it goes, warm-up included. The same call, made
+            again, goes on from there. If it holds another run, that stays until this has finished.
         mesh: The devices to use. The default is all of them.
 
     Returns:
@@ -93,23 +94,7 @@ def sample(
         >>> result.draws["mu"].shape, round(result.summary()["mu"]["mean"], 1), result.warnings
         ((4, 1000), 3.0, [])
     """
-    result = fit(
-        rng_key,
-        logdensity_fn,
-        initial_position,
-        num_chains=num_chains,
-        num_draws=num_draws,
-        target_ess=target_ess,
-        num_warmup=num_warmup,
-        metropolis=metropolis,
-        args=args,
-        start=start,
-        noncentring=noncentring,
-        progress=progress,
-        checkpoint=checkpoint,
-        mesh=mesh,
-    )
-    return announce(result)
+    return announce(fit(**locals()))
 
 
 def fit(
@@ -151,17 +136,29 @@ def fit(
         where = template.name_of(index) + f" of chain {chain}" * (start == "per_chain")
         raise ValueError(f"initial_position must be finite; {where} is not")
 
-    with own_settings(), _bar(progress, num_warmup, "warm-up") as bar:
-        stepper = Stepper(
-            model.trace(logdensity_fn, template, args), num_chains, bool(metropolis), mesh
-        )
+    bar = Bar(progress, wanted.least(num_chains))
+    with own_settings(), contextlib.closing(bar):
+        traced = model.trace(logdensity_fn, template, args)
+        stepper = Stepper(traced, num_chains, bool(metropolis), mesh)
         centres = np.broadcast_to(centres, (num_chains, template.dim))
         with arrays.on_host():
             mapping = learner.first_map(noncentring, template.dim, template.dtype)
-            record = driver.warm_up(stepper, seeds, centres, start, budget, mapping, bar)
-            record = keeper.follow(length.draw(stepper, record, wanted, keeper, bar))
+            request = tuning.Request(seeds, centres, start, budget, mapping)
+            tuner = tuning.Tuner(stepper, request, bar, adapter.source if adapter else "")
+            record = _tuned(tuner, keeper, traced)
+            record = keeper.follow(length.draw(stepper, record, 0, wanted, keeper, bar))
         bar.close()
         return keeper.result(record, is_judged=is_judged)
+
+
+def _tuned(tuner: tuning.Tuner, keeper: Keeper, traced: model.Model) -> Record:
+    """The run after its warm-up, or as far beyond as its checkpoint has it."""
+    if saved := keeper.saved(tuner.call):
+        if saved.is_tuned:
+            return dataclasses.replace(saved, template=traced.template, variables=None)
+        tuner.pick_up(saved)
+    keeper.follow_warm_up(tuner.windows(), tuner.record)
+    return tuner.record()
 
 
 def resume(
@@ -178,8 +175,8 @@ def resume(
 ) -> Result:
     """Go on with a run, and give the draws that one longer run would have given.
 
-    A run from a file of format 2 or 3 with learned coordinates first warms up again, from its last
-    positions, and then adds to its draws.
+    A run that was saved in warm-up, or in format 2 or 3 with learned coordinates, first warms up
+    again from its last positions.
 
     Args:
         result: From `sample`, `resume` or `load`. It is not changed.
@@ -195,33 +192,58 @@ def resume(
     Returns:
         The old draws and then the new, judged together.
     """
-    if not isinstance(result, Result):
-        raise TypeError(
-            f"result must come from sample, resume or load; got {type(result).__name__}"
-        )
-    if result._record.tempering:
-        raise ValueError("a run of temper cannot be resumed; call it with a larger num_draws")
-    record = result._record
-    wanted = length.Length.of("num_draws", num_draws, target_ess, record.num_chains)
-    limits.check_memory(record.template, record.num_chains, 2 * record.num_draws + wanted.most)
+    record = resumable(result, (None, "numpyro"))
     is_wide = np.float64 in (record.template.dtype, record.state.logdensity.dtype)
     if is_wide and not jax.config.jax_enable_x64:
         raise ValueError(
             'this run is in float64; call jax.config.update("jax_enable_x64", True) to resume it'
         )
-
-    adapter, total = None, record.num_draws + wanted.most
-    if record.variables:  # `load` accepts only the names of our own adapters
-        library = importlib.import_module(f"gaul_jax.interop.{record.variables.library}.adapter")
-        adapter = library.adapt_again(record.template, logdensity_fn, args, kwargs)
+    wanted = length.Length.of("num_draws", num_draws, target_ess, record.num_chains)
+    adapter = None
+    if record.variables:
+        library = importlib.import_module("gaul_jax.interop.numpyro.adapter")
+        adapter = library.adapt(library.bind(logdensity_fn, args, kwargs))
         logdensity_fn, args = adapter.logdensity_fn, ()
     elif kwargs:
         logdensity_fn = functools.partial(logdensity_fn, **kwargs)
-    keeper = Keeper(adapter, record.template, record.num_chains, total, checkpoint)
+    options = progress, checkpoint, mesh
+    return announce(extend(record, logdensity_fn, args, wanted, adapter, *options))
 
-    with own_settings(), _bar(progress, None, "sampling" if record.is_tuned else "warm-up") as bar:
-        traced = model.trace(logdensity_fn, record.template, args)
-        stepper = Stepper(traced, record.num_chains, record.metropolis, mesh)
+
+def resumable(result: Result, libraries: tuple[str | None, ...]) -> Record:
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"result must come from sample, resume or load; got {type(result).__name__}"
+        )
+    if (record := result._record).tempering:
+        raise ValueError("a run of temper cannot be resumed; call it with a larger num_draws")
+    if (record.variables and record.variables.library) not in libraries:
+        raise ValueError(f"this run is of another kind of model; use {record.advice.resume}")
+    return record
+
+
+def extend(
+    record: Record,
+    logdensity_fn: LogDensityFn,
+    args: tuple[Any, ...],
+    wanted: length.Length,
+    adapter: Adapter | None,
+    progress: bool | None,
+    checkpoint: str | os.PathLike | None,
+    mesh: Mesh | None = None,
+    *,
+    is_judged: bool = True,
+) -> Result:
+    """`resume`, short of issuing its warnings."""
+    template, chains, first = record.template, record.num_chains, record.num_draws
+    if adapter:
+        template.check_shapes(adapter.like)
+    limits.check_memory(template, chains, 2 * first + wanted.most)
+    keeper = Keeper(adapter, template, chains, first + wanted.most, checkpoint)
+    bar = Bar(progress, wanted.least(chains))
+    with own_settings(), contextlib.closing(bar):
+        traced = model.trace(logdensity_fn, template, args)
+        stepper = Stepper(traced, chains, record.metropolis, mesh)
         if (digest := traced.digest()) != record.model_digest:
             _check_same_density(traced, record)
             spent = record.sampling_gradients + 1
@@ -230,10 +252,10 @@ def resume(
             if record.is_tuned:
                 driver.restore(stepper, record)
             else:
-                record = retuning.retuned(stepper, record, bar)
-            record = keeper.follow(length.draw(stepper, record, wanted, keeper, bar))
+                record = tuning.retuned(stepper, record, bar)
+            record = keeper.follow(length.draw(stepper, record, first, wanted, keeper, bar))
         bar.close()
-        return announce(keeper.result(record))
+        return keeper.result(record, is_judged=is_judged)
 
 
 def _check_same_density(traced: model.Model, record: Record) -> None:
@@ -245,11 +267,6 @@ def _check_same_density(traced: model.Model, record: Record) -> None:
         )
     if not agree(now, saved):
         raise ValueError(
-            f"logdensity_fn and args are not those of this run: at its last draw they give {now}, "
+            f"the model and data are not those of this run: at its last draw they give {now}, "
             f"where the run had {saved}. Pass the same model and data, or call sample."
         )
-
-
-def _bar(progress: bool | None, total: int | None, description: str) -> Any:
-    show = is_interactive() if progress is None else bool(progress)
-    return progress_bar(total, description, show=show and jax.process_index() == 0, unit=" steps")

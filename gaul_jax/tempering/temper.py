@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from gaul_jax.core import arrays
 from gaul_jax.core.checks import check_count
 from gaul_jax.core.noise import host_seeds
-from gaul_jax.core.progress import is_interactive, progress_bar
+from gaul_jax.core.progress import is_shown, progress_bar
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
 from gaul_jax.engine.runner import own_settings
 from gaul_jax.engine.template import Template
@@ -109,8 +109,7 @@ def fit(
         name = template.name_of(int(np.argmin(np.isfinite(position))))
         raise ValueError(f"initial_position must be finite; {name} is not")
 
-    show = (is_interactive() if progress is None else bool(progress)) and jax.process_index() == 0
-    bar = progress_bar(None, "tuning", show=show, unit=" gradients", unit_scale=True)
+    bar = progress_bar(None, "tuning", show=is_shown(progress), unit=" gradients", unit_scale=True)
     with own_settings(), bar:
         traced = model.trace(logprior_fn, loglikelihood_fn, draw_prior, template, args)
         bench = Bench(traced._replace(is_draw_optional=adapter is not None), seeds, mesh, bar)

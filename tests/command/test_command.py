@@ -77,3 +77,17 @@ def test_a_mistake_gets_one_line(command, tmp_path, source, arguments, message):
     assert out == ""
     assert message in err
     assert err.count("\n") == 1
+
+
+def test_a_stan_program(command, tmp_path):
+    program = "data { real y; }\nparameters { real x; }\nmodel { y ~ normal(x, 1); }\n"
+    (tmp_path / "m.stan").write_text(program, encoding="utf-8")
+    (tmp_path / "d.json").write_text('{"y": 5}', encoding="utf-8-sig")
+    code, out, err = command("sample", "m.stan", "d.json", "--target-ess", "900", "--plot", "p.png")
+    assert (code, err) == (0, "")
+    assert abs(float(out.splitlines()[2].split()[1]) - 5) < 0.15
+
+    (tmp_path / "m.stan").write_text(program.replace("x;", "x"), encoding="utf-8")
+    code, out, err = command("sample", "m.stan", "d.json")
+    assert (code, out) == (1, "")
+    assert 'Expected ";"' in err

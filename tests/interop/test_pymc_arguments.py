@@ -117,7 +117,7 @@ def test_warnings_use_the_model_s_names_and_this_function_s_arguments():
     text = " ".join(str(each.message) for each in issued)
     assert issued[0].filename == __file__
     assert re.search(r"rate\[\d\].*tune=None.*draws=\d+", text)
-    assert not re.search("__|num_|resume|result", text)
+    assert not re.search(r"__|num_|jax\.resume|result", text)
 
 
 @quiet

@@ -14,7 +14,7 @@ import pytest
 import gaul_jax as gj
 from gaul_jax.core import external
 from gaul_jax.interop.numpyro import sample
-from gaul_jax.results import diagnostics, variables
+from gaul_jax.results import checkpoints, diagnostics, variables
 from gaul_jax.sampling import driver
 from tests.sampling.common import NORMAL_ARGS, normal, quiet, sample_normal
 
@@ -100,14 +100,15 @@ def test_an_error_while_drawing_keeps_the_draws_before_it(monkeypatch):
     assert "stopped by an error (the solver gave up)" in result.warnings[0]
 
 
-def test_ctrl_c_is_heard_by_a_density_that_calls_back(tmp_path):
+def test_ctrl_c_is_heard_by_a_density_that_calls_back(monkeypatch, tmp_path):
     """Inside the callback, it would turn into an error of the model's."""
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("Python delivers signals to the main thread only")
-    path, presses = tmp_path / "run.npz", itertools.count()
+    path, presses, has_draws = tmp_path / "run.npz", itertools.count(), threading.Event()
+    monkeypatch.setattr(checkpoints.Checkpoint, "save_if_due", lambda *_: has_draws.set())
 
     def value_and_grad(x):
-        if path.exists() and next(presses) == 0:
+        if has_draws.is_set() and next(presses) == 0:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         return -x @ x / 2, -x
 
@@ -133,23 +134,24 @@ def test_a_full_disk_costs_no_draw(monkeypatch, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_an_earlier_run_stays_until_the_new_one_has_finished(seed, monkeypatch, tmp_path):
+@pytest.mark.parametrize("other", [{"seed": 1}, {"sd": (1.0, 3.0, 0.21)}])
+def test_an_earlier_run_stays_until_the_new_one_has_finished(other, monkeypatch, tmp_path):
     path, spare = tmp_path / "run.npz", tmp_path / "run.unfinished.npz"
     sample_normal(checkpoint=path)
     before = path.read_bytes()
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
         stop_after_a_block(patch, SystemExit)
-        sample_normal(seed, checkpoint=path)
+        sample_normal(**other, checkpoint=path)
     assert path.read_bytes() == before
     assert 0 < gj.load(spare).draws.shape[1] < 1000
 
     with monkeypatch.context() as patch:
         stop_after_a_block(patch, KeyboardInterrupt)
-        assert spare.name in sample_normal(seed, checkpoint=path).warnings[-1]
+        assert spare.name in sample_normal(**other, num_draws=10**5, checkpoint=path).warnings[-1]
     assert path.read_bytes() == before
 
-    result = sample_normal(seed, checkpoint=path)
+    result = sample_normal(**other, checkpoint=path)
+    np.testing.assert_array_equal(result.draws, sample_normal(**other).draws)
     np.testing.assert_array_equal(gj.load(path).draws, result.draws)
     assert list(tmp_path.iterdir()) == [path]
 

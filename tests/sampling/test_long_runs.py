@@ -44,7 +44,8 @@ def test_progress_changes_nothing_and_shows_one_bar(capsys):
     assert capsys.readouterr().err == ""
     shown = sample_normal(progress=True)
     bar = capsys.readouterr().err
-    assert "1000/1000" in bar
+    stages = "compiling", "finding the bulk", "tuning", "to go", "sampling", "1000/1000"
+    assert [stage for stage in stages if stage not in bar] == []
     assert bar.count("\n") == 1
     np.testing.assert_array_equal(silent.draws, shown.draws)
 
@@ -55,7 +56,7 @@ def test_ctrl_c_keeps_the_finished_draws(tmp_path):
 
     def interrupt():
         while not finished.wait(0.01):
-            if checkpoint.exists():
+            if checkpoint.exists() and gj.load(checkpoint).draws.size:
                 return signal.raise_signal(signal.SIGINT)
 
     if threading.current_thread() is not threading.main_thread():

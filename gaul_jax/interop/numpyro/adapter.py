@@ -20,7 +20,6 @@ from numpyro.primitives import Messenger
 from gaul_jax.core import tracing
 from gaul_jax.core.checks import check_data
 from gaul_jax.core.types import Key
-from gaul_jax.engine.template import Template
 from gaul_jax.interop.numpyro.helpers import Helpers
 from gaul_jax.results.variables import Adapter, Named
 
@@ -91,18 +90,6 @@ def adapt(model: Model) -> Adapter:
 
     functions = logdensity, lambda z: survey.helpers.tidied(values_fn(z)), log_likelihood
     return Adapter("numpyro", survey.latent, *functions, _observed(model, survey), survey.dims)
-
-
-def adapt_again(template: Template, model: Callable, args: Any, kwargs: Any) -> Adapter:
-    """For `gaul_jax.resume`, of a run whose position had this template."""
-    adapter = adapt(bind(model, args, kwargs))
-    saved = {leaf.name: leaf.shape for leaf in template.leaves}
-    if saved != (given := {name: x.shape for name, x in adapter.like.items()}):
-        raise ValueError(
-            f"the model has the latent sites {given}, where the run had {saved}. Pass the same "
-            "model, with its model_args as args and its model_kwargs as kwargs."
-        )
-    return adapter
 
 
 def helpers_of(model: Model) -> Helpers:

@@ -12,6 +12,7 @@ from pymc.util import get_untransformed_name, is_transformed_name
 
 from gaul_jax.core.types import LogDensityFn
 from gaul_jax.interop.pymc import graphs, indices
+from gaul_jax.results.record import Record
 from gaul_jax.results.variables import Adapter, Named
 
 _JITTER_TRIES = 10  # as in `pm.sample`
@@ -72,6 +73,12 @@ def start(model: Model, initvals: dict | None, seed: int) -> Named:
             "Give another in initvals."
         )
     return position
+
+
+def last_position(model: Model, record: Record) -> Named:
+    """Of a run's first chain, if the run has the model's variables."""
+    record.template.check_shapes(_starter(model, None, is_jittered=False)(0))
+    return record.template.unflatten(record.state.position[0])
 
 
 def recentred(model: Model, adapted: Adapter, initvals: dict | None, seed: int) -> Named:

@@ -1,6 +1,6 @@
-"""`sample`: the arguments of `pm.sample` in, and its trace out."""
+"""`sample` and `resume`: the arguments of `pm.sample` in, and its trace out."""
 
-import time
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +11,9 @@ from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core.extras import require
 from gaul_jax.interop.pymc import arguments
 from gaul_jax.results import keeping
+from gaul_jax.results.checkpoints import Checkpoint
 from gaul_jax.sampling.length import Length
-from gaul_jax.sampling.sample import fit
+from gaul_jax.sampling.sample import extend, fit
 
 
 def sample(
@@ -37,6 +38,7 @@ def sample(
     target_ess: float | None = None,
     metropolis: bool = True,
     noncentring: Coordinates | str | None = "learn",
+    checkpoint: str | os.PathLike | None = None,
     **others: Any,
 ) -> Any:
     """Sample a PyMC model with `gaul_jax.sample`, in place of `pm.sample`.
@@ -64,6 +66,8 @@ def sample(
         target_ess: As for `gaul_jax.sample`, with `draws` as the most that it may take.
         metropolis: False drops the correction: faster on large models, and slightly biased.
         noncentring: As for `gaul_jax.sample`.
+        checkpoint: As for `gaul_jax.sample`. With no `random_seed`, an unfinished run in that file
+            gives the seed.
         **others: The rest of `pm.sample`'s. Those that tune NUTS or choose how it runs, such as
             `target_accept`, are ignored. `trace`, `callback`, `discard_tuned_samples=False` and
             any `step` but NUTS are refused.
@@ -84,7 +88,7 @@ def sample(
     adapter.check(model)
     transformed = include_transformed or options["include_transformed"] or not return_inferencedata
     kept = adapter.kept_names(model, var_names, transformed)
-    key_seed, start_seed = np.random.default_rng(random_seed).integers(2**31, size=2).tolist()
+    key_seed, start_seed = _seeds(random_seed, checkpoint)
 
     with adapter.precision(model):
         first = initvals if initvals is None or isinstance(initvals, dict) else initvals[0]
@@ -101,7 +105,6 @@ def sample(
         else:
             position = adapter.starts(model, adapted, initvals, start_seed, is_jittered)
             start = "per_chain"
-        began = time.perf_counter()
         result = fit(
             jax.random.key(key_seed),
             adapted.logdensity_fn,
@@ -114,12 +117,64 @@ def sample(
             start=start,
             noncentring=noncentring,
             progress=False if quiet else None if progressbar is None else bool(progressbar),
-            adapter=adapted,
+            checkpoint=checkpoint,
+            adapter=adapted._replace(source=f"{key_seed} {start_seed}"),
             is_judged=bool(compute_convergence_checks),
         )
-        trace = convert(result._record, time.perf_counter() - began, result.warnings)
+        trace = convert(result._record, result.warnings)
     keeping.announce(result)
     return trace
+
+
+def resume(
+    trace: Any,
+    draws: int | None = None,
+    *,
+    model: Any = None,
+    target_ess: float | None = None,
+    progressbar: bool | None = None,
+    var_names: Sequence[str] | None = None,
+    idata_kwargs: dict[str, Any] | None = None,
+    checkpoint: str | os.PathLike | None = None,
+) -> Any:
+    """Add draws to a run of `sample`, with no new warm-up. The other arguments are as there.
+
+    Args:
+        trace: What `sample` or `resume` returned, or the path of a checkpoint. It is not changed.
+        draws: How many more, for each chain.
+        model: The run's model, with the same data. Another is refused.
+        var_names: The default is those of the trace. So are `log_likelihood` and `log_prior`.
+
+    Returns:
+        The trace that one longer run would have given.
+    """
+    pymc = require("pymc", extra="pymc")
+    from gaul_jax.interop.pymc import adapter, graphs, runs, traces
+
+    (record, contents), model = runs.read(trace), pymc.modelcontext(model)
+    wanted = Length.of("draws", draws, target_ess, record.num_chains)
+    before = contents.pop("posterior", None)
+    options = arguments.idata_options(contents | (idata_kwargs or {}))
+    adapter.check(model)
+    with adapter.precision(model):
+        position = adapter.last_position(model, record)
+        kept = adapter.kept_names(model, var_names or before, options["include_transformed"])
+        adapted = adapter.adapt(model, position, graphs.logdensity(model, model.logp(), position))
+        total = record.num_draws + wanted.most
+        convert = traces.Conversion(model, adapted, kept, options, record.num_chains, total)
+        result = extend(record, adapted.logdensity_fn, (), wanted, adapted, progressbar, checkpoint)
+        longer = convert(result._record, result.warnings)
+    keeping.announce(result)
+    return longer
+
+
+def _seeds(random_seed: Any, checkpoint: str | os.PathLike | None) -> list[int]:
+    """For the sampler, and for the starts."""
+    if random_seed is None and checkpoint is not None:
+        for saved in Checkpoint(checkpoint).saved():
+            if len(words := saved.call.split()) == 3 and not saved.is_finished:
+                return list(map(int, words[:2]))
+    return np.random.default_rng(random_seed).integers(2**31, size=2).tolist()
 
 
 def _draws_and_model(first: Any, draws: Any, model: Any, pymc: Any) -> tuple[Any, Any]:

@@ -1,7 +1,6 @@
 """`temper`: a PyMC model, split into its prior and its likelihood."""
 
 import sys
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -55,7 +54,6 @@ def temper(
         )
         adapted = adapter.adapt(model, position, lambda z: logprior(z) + loglikelihood(z))
         convert = traces.Conversion(model, adapted, kept, options, LADDERS, draws)
-        began = time.perf_counter()
         result = fit(
             jax.random.key(key_seed),
             logprior,
@@ -67,6 +65,6 @@ def temper(
             mesh=None,
             adapter=adapted,
         )
-        trace = convert(result._record, time.perf_counter() - began, result.warnings)
+        trace = convert(result._record, result.warnings)
     keeping.announce(result)
     return trace

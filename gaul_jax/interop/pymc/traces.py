@@ -1,5 +1,6 @@
 """A run as what `pm.sample` returns: tried before the run, and never at the cost of its draws."""
 
+import time
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,7 +13,7 @@ from pymc.backends.ndarray import NDArray
 from pytensor.graph import Variable
 
 from gaul_jax.engine.template import Template
-from gaul_jax.interop.pymc import graphs
+from gaul_jax.interop.pymc import graphs, runs
 from gaul_jax.results import export
 from gaul_jax.results.record import Record
 from gaul_jax.results.variables import Adapter, ForEachDraw, Named
@@ -62,10 +63,12 @@ class Conversion:
             found = {group: each(draw) for group, each in self._further.items()}
             free = ForEachDraw(adapted.values_fn, template)(draw)
             self._try_labels(self._groups(free, found) | self._data)
+        self._began = time.perf_counter()
 
-    def __call__(self, record: Record, seconds: float, notes: list[str]) -> Any:
+    def __call__(self, record: Record, notes: list[str]) -> Any:
         """The trace, or as much of it as can be made. `notes` gains a line for each failure."""
         assert record.variables
+        seconds = time.perf_counter() - self._began
         groups = self._groups(record.variables.values, self._computed(record, notes))
         try:
             if self._options:
@@ -160,6 +163,9 @@ def _plain(values: np.ndarray) -> np.ndarray:
 def _data_tree(record: Record, seconds: float, groups: Groups, coords: dict, dims: dict) -> Any:
     data = export.to_arviz(record, groups, coords, dims, arviz_base)
     data["posterior"].attrs["sampling_time"] = seconds
+    if not record.tempering:
+        drawn = {key: list(each) for key, each in groups.items() if not key.endswith("_data")}
+        runs.attach(data, record, drawn)
     return data
 
 
