@@ -1,76 +1,68 @@
 """The benchmarks' own arithmetic."""
 
 import sys
-from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
-from experiments.benchmarks import report, rows, rules
-from experiments.benchmarks.measurements import Row
-from experiments.benchmarks.unadjusted import gradients_to_threshold
+from experiments.benchmarks import large, report, rows, rules, tables
+from experiments.large import languages, models
 from experiments.posteriors import multilevel
-from experiments.posteriors.posterior import Truth
 from gaul_jax.adaptation import warmup
 
-
-@pytest.mark.parametrize(
-    ("error", "warnings", "lead"), [(0.05, "", 4), (0.2, "", 0), (0.05, "R-hat", 0)]
-)
-def test_a_run_of_ours_that_is_wrong_or_warns_is_a_loss(error, warnings, lead):
-    runs = [
-        Row("arK", "gaul", 0, 1000, 8000, 2000, 1, 3, error, 0.05, warnings),
-        Row("arK", "nutpie", 0, 10_000, 5000, 500, 1, 0, 0.5, 0.05, "1 divergences"),
-        Row("arK", "numpyro", 0, 80_000, 10_000, 1000, 1, 3, 0.05, 0.05),
-        Row("arK", "chees", 0),
-    ]
-    assert report.lead(runs, "arK", report.gradients, ["nutpie", "numpyro", "chees"]) == lead
-
-
-@pytest.mark.parametrize(("sampler", "seconds"), [("gaul", 3 + 2), ("numpyro", 3 + 1)])
-def test_only_a_rival_is_spared_the_draws_that_it_did_not_need(sampler, seconds):
-    assert report.cold([Row("arK", sampler, 0, 2000, 6000, 3000, 2, 3, 0, 0)]) == seconds
-
-
-def test_the_manual_has_the_tables_of_the_committed_rows():
-    manual = (Path(__file__).parents[1] / "docs" / "benchmarks.md").read_text("utf-8")
-    tables = report.tables(rows.read(rows.COMMITTED))
-    assert [title for title, table in tables.items() if table not in manual] == []
-
-
-def test_rows_are_kept_whole_and_only_with_their_own_setting(tmp_path):
-    runs = [Row("arK", "gaul", 0, 1, 2, 3, 4, 5, 6, 7, 'a, "b"\nc'), Row("arK", "chees", 1)]
-    for row in runs:
-        rows.claim(tmp_path, {"commit": "a", "XLA_FLAGS": ""})
-        rows.append(tmp_path, row)
-    assert rows.read(tmp_path) == runs
-    with pytest.raises(ValueError, match="differ from this run in: commit"):
-        rows.claim(tmp_path, {"commit": "b", "XLA_FLAGS": ""})
+RUN = {"model": "m", "seconds": 10, "ess": 900, "warnings": [], "is_wrong": False}
 
 
 @pytest.mark.parametrize(
     ("ours", "lead"),
-    [
-        ({}, "2.00"),
-        ({"ess": 100}, "0.50"),
-        ({"warnings": ["R-hat"]}, "0.00"),
-        ({"mean": [1]}, "0.00"),
-    ],
+    [({}, 4), ({"ess": 50}, 0.5), ({"warnings": ["R-hat"]}, 1), ({"is_wrong": True}, 0)],
 )
-def test_a_lead_over_nutpie_needs_enough_draws_that_agree(ours, lead):
-    pytest.importorskip("pymc")
-    from experiments.benchmarks import pymc_time
+def test_a_lead_needs_enough_draws_that_are_right(ours, lead):
+    rivals = [RUN | {"seconds": 40, "is_wrong": True}], [RUN | {"seconds": 90}], []
+    assert tables.lead([RUN | ours], rivals, tables.seconds) == pytest.approx(lead)
 
-    run = {"model": "exam", "seed": 1, "import": 1, "ess": 900, "mean": [0], "sd": [2]}
-    theirs = run | {"sampler": "nutpie", "seconds": 20, "warnings": []}
-    rows = [
-        theirs | {"sampler": "gaul", "seconds": 10} | ours,
-        theirs,
-        theirs | {"seed": 0, "ess": 1},
-    ]
-    assert pymc_time.table(rows).splitlines()[2].split("|")[-2].strip() == lead
+
+def test_a_large_run_is_judged_by_the_other_runs_of_nuts():
+    runs = [("gaul", 1.0), ("gaul_stan", 0.1), ("numpyro", 0.0), ("nutpie", 0.1)]
+    found = large.judged([RUN | {"sampler": s, "mean": [5, x], "sd": [1, 2]} for s, x in runs])
+    assert [row["is_wrong"] for row in found] == [True, False, False, False]
+
+
+def test_the_manual_has_the_tables_of_the_committed_rows():
+    found, pages = report.tables(rows.COMMITTED), [p.read_text("utf-8") for p in report.PAGES]
+    assert [report.filled(page, found) for page in pages] == pages
+    assert {place[2] for page in pages for place in report.PLACE.finditer(page)} == set(found)
+
+
+def test_rows_are_kept_whole_and_only_with_their_own_setting(tmp_path):
+    runs = [RUN | {"warnings": ['a, "b"\nc']}, RUN | {"seconds": np.inf}]
+    for row in runs:
+        rows.claim(tmp_path, {"commit": "a", "XLA_FLAGS": ""})
+        rows.append(tmp_path, "large", row)
+    assert rows.read(tmp_path, "large") == runs
+    with pytest.raises(ValueError, match="differ from this run in: commit"):
+        rows.claim(tmp_path, {"commit": "b", "XLA_FLAGS": ""})
+
+
+@pytest.mark.parametrize("name", models.PROGRAMS)
+def test_a_stan_program_has_the_density_of_its_model(name, public_data, x64):
+    from gaul_jax.interop.numpyro.adapter import adapt
+    from gaul_jax.interop.stan.adapter import Stan
+
+    ours = adapt(languages.in_numpyro(models.CASES[name].model()))
+    theirs, rng = (
+        Stan(models.PROGRAMS[name], models.stan_data(name)).adapter(),
+        np.random.default_rng(0),
+    )
+    gaps, densities = [], (jax.jit(ours.logdensity_fn), jax.jit(theirs.logdensity_fn))
+    for _ in range(3):
+        z = {key: rng.normal(0, 0.5, x.shape) for key, x in ours.like.items()}
+        flat = type(theirs.like)((key, z[key.removesuffix("_z")].ravel()) for key in theirs.like)
+        gaps.append(densities[0](z) - densities[1](flat))
+    assert np.ptp(gaps) < 1e-6
 
 
 def test_importance_sampling_finds_a_skewed_truth_from_a_poor_guess():
@@ -97,11 +89,3 @@ def test_each_rule_can_be_taken_out():
         before = current(rule)
         with rules.without(rule):
             assert current(rule) != before, rule
-
-
-def test_the_error_must_stay_below_the_threshold():
-    truth, gradients = Truth.normal(np.ones(1)), np.array([10, 20, 30, 40])
-    # Running means of 1, 1.3, 1.2 and 1.1: squared errors over 2 of 0, 0.045, 0.02 and 0.005.
-    squares = np.array([[1.0], [1.6], [1.0], [0.8]])
-    assert gradients_to_threshold(truth, squares, gradients) == 40
-    assert gradients_to_threshold(truth, squares[:3], gradients[:3]) == np.inf

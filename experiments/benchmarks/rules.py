@@ -19,9 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import gaul_jax as gj
-from experiments.benchmarks.measurements import SIX, markdown
+from experiments.benchmarks.tables import markdown
 from experiments.posteriors import hierarchies, synthetic
 from experiments.posteriors.posterior import MEAN_TOLERANCE, Posterior, Truth, cost_of_1000
+from experiments.posteriors.posteriordb import SIX
 from gaul_jax.adaptation import warmup
 from gaul_jax.core import cache
 

@@ -1,4 +1,4 @@
-"""Everyday multilevel models, four on posteriordb's data and two simulated.
+"""Everyday multilevel models, three on posteriordb's data and two simulated.
 
 No gradient sampler had a part in their truth, which is that of the shared parameters. The members
 are integrated out, and the few parameters left are sampled by importance. The horseshoe has too
@@ -94,8 +94,8 @@ def exam() -> Posterior:
     return _posterior(logdensity, 6 + len(answers), marginal, [0, -3, -1, 0, -1, -2])
 
 
-def radon(*, centred: bool) -> Posterior:
-    """A level and a slope for each county: (three log sds, two means, levels, slopes)."""
+def radon() -> Posterior:
+    """A level and a slope for each county, non-centred: (three log sds, two means, members)."""
     homes = {key: np.asarray(value) for key, value in posteriordb("radon_mn").items()}
     county, floor, y = homes["county_idx"] - 1, homes["floor_measure"], homes["log_radon"]
     count = int(homes["J"])
@@ -105,10 +105,9 @@ def radon(*, centred: bool) -> Posterior:
 
     def logdensity(x: Array) -> Array:
         sd, mean, members = jnp.exp(x[1:3, None]), x[3:5, None], x[5:].reshape(2, count)
-        spread = norm.logpdf(members, mean, sd) if centred else norm.logpdf(members)
-        level, slope = members if centred else mean + sd * members
+        level, slope = mean + sd * members
         fit = norm.logpdf(y, level[county] + slope[county] * floor, jnp.exp(x[0]))
-        return prior(x) + spread.sum() + fit.sum()
+        return prior(x) + norm.logpdf(members).sum() + fit.sum()
 
     design = (county == np.arange(count)[:, None])[:, :, None] * np.c_[np.ones_like(y), floor]
     gram, projected = design.mT @ design, y @ design
@@ -188,9 +187,8 @@ def _horseshoe_gibbs(
 
 MULTILEVEL: dict[str, Callable[[], Posterior]] = {
     "hospitals": hospitals,
-    "radon": lambda: radon(centred=False),
-    "radon_centred": lambda: radon(centred=True),
+    "radon": radon,
     "exam": exam,
-    "random_walk": random_walk,
+    "random walk": random_walk,
     "horseshoe": horseshoe,
 }

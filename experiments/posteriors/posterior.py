@@ -11,6 +11,7 @@ from jax import Array
 
 MEAN_TOLERANCE = 0.15
 WIDTH_TOLERANCE = 0.15
+_BATCH = 256  # coordinates, whose ESS takes little memory
 _NORMAL_WIDTH = 3.2897  # from the 5% to the 95% quantile
 
 
@@ -75,7 +76,8 @@ _ess = jax.jit(blackjax.diagnostics.effective_sample_size)
 def least_ess(draws: np.ndarray) -> float:
     """BlackJAX's ESS, least over each coordinate's value and squared deviation."""
     scaled = (draws - draws.mean(axis=(0, 1))) / draws.std(axis=(0, 1))
-    return float(min(np.min(_ess(scaled)), np.min(_ess(scaled**2))))
+    parts = (scaled[..., i : i + _BATCH] for i in range(0, draws.shape[2], _BATCH))
+    return float(np.min([np.min(_ess(x)) for part in parts for x in (part, part**2)]))
 
 
 def cost_of_1000(draws: np.ndarray, warmup_gradients: int, sampling_gradients: int) -> float:

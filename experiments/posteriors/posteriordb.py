@@ -125,14 +125,13 @@ def kilpisjarvi() -> Posterior:
     return Posterior(logdensity, 3, truth, _exp_of_last)
 
 
-def diamonds(*, reduced: bool = False) -> Posterior:
-    """`reduced` gives the same density from a QR factor of the data, for a cheaper gradient."""
+def diamonds() -> Posterior:
+    """Through a QR factor of the data, which gives the same density with a cheaper gradient."""
     y, features = _data("diamonds", "Y", "X")
     count = len(y)
     design = np.column_stack([features[:, 1:] - features[:, 1:].mean(axis=0), np.ones(count)])
-    if reduced:
-        factor = np.linalg.qr(np.column_stack([design, y]), mode="r")
-        design, y = factor[:, :-1], factor[:, -1]
+    factor = np.linalg.qr(np.column_stack([design, y]), mode="r")
+    design, y = factor[:, :-1], factor[:, -1]
 
     def logdensity(x: Array) -> Array:
         prior = norm.logpdf(x[:-2]).sum() + student_t.logpdf(x[-2], 3, 8, 10)

@@ -1,4 +1,4 @@
-"""BlackJAX's adaptive tempered SMC and nested sampler, each with a few settings to choose from."""
+"""BlackJAX's adaptive tempered SMC, with a few settings to choose from."""
 
 import functools
 from collections.abc import Callable
@@ -9,20 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.smc import adaptive_tempered, resampling
-from scipy import special
 
 from experiments.tempering.problems import Problem
 
-_PARTICLES, _LIVE = 2000, 600
+_PARTICLES = 2000
 _LEAPFROGS, _ACCEPTANCE = 3, 0.75  # about a quarter turn of a whitened Gaussian
-_REMAINDER = -3.0  # the log share of the evidence left in the live points, which is then added
 
 
 class Outcome(NamedTuple):
     draws: np.ndarray
     weights: np.ndarray | None
     log_evidence: float
-    evaluations: int  # gradients; or, for the nested sampler, values
+    reported_error: float = np.nan
+    has_warned: bool = False
 
 
 Sampler = Callable[[jax.Array], Outcome]
@@ -32,7 +31,7 @@ def _from_prior(problem: Problem, key: jax.Array, count: int) -> jax.Array:
     return jax.vmap(problem.draw_prior)(jax.random.split(key, count))
 
 
-def smc(problem: Problem) -> dict[str, Sampler]:
+def smc(problem: Problem) -> list[Sampler]:
     """HMC moves, with a dense metric and a step that are set afresh at each temperature.
 
     The metric also uses the gradients, since the particles' covariance spans the modes.
@@ -76,47 +75,8 @@ def smc(problem: Problem) -> dict[str, Sampler]:
         return jax.lax.while_loop(lambda carry: carry[1].tempering_param < 1, stage, carry)
 
     def sample(ess: float, count: int, key: jax.Array) -> Outcome:
-        number, state, _, log_evidence = jax.device_get(run(key, ess, count))
-        gradients = int(number - 1) * _PARTICLES * (count * _LEAPFROGS + 2)
-        return Outcome(state.particles, state.weights, float(log_evidence), gradients)
+        _, state, _, log_evidence = jax.device_get(run(key, ess, count))
+        return Outcome(state.particles, state.weights, float(log_evidence))
 
     settings = (0.5, 2), (0.5, 6), (0.9, 1), (0.9, 3)
-    return {f"ESS {e}, {n} moves": functools.partial(sample, e, n) for e, n in settings}
-
-
-def _nested(problem: Problem, steps: int, deleted: int) -> Sampler:
-    algorithm = blackjax.nss(problem.logprior, problem.loglikelihood, steps, num_delete=deleted)
-    start = jax.jit(lambda key: algorithm.init(_from_prior(problem, key, _LIVE)))
-
-    @jax.jit
-    def step(key: jax.Array, state: Any) -> Any:
-        key, used = jax.random.split(key)
-        state, (dead, info) = algorithm.step(used, state)
-        goes_on = state.integrator.logZ_live - state.integrator.logZ > _REMAINDER
-        return key, state, (dead, jnp.sum(info.num_expansions + info.num_shrink + 2), goes_on)
-
-    def sample(key: jax.Array) -> Outcome:
-        points: list[Any] = []
-        state, evaluations, goes_on = start(key), _LIVE, True
-        key = jax.random.fold_in(key, _LIVE)
-        while goes_on:
-            key, state, report = step(key, state)
-            dead, count, goes_on = jax.device_get(report)
-            points, evaluations = [*points, dead], evaluations + int(count)
-        alive = np.tile(_LIVE - np.arange(deleted), len(points))
-        points.append(jax.device_get(state.particles))
-        volumes = np.append(0, np.cumsum(-1 / alive))
-        shells = volumes[:-1] + np.log(-np.expm1(-1 / alive))
-        levels = np.append(shells, np.full(_LIVE, volumes[-1] - np.log(_LIVE)))
-        levels += np.concatenate([each.loglikelihood for each in points])
-        draws = np.concatenate([each.position for each in points])
-        return Outcome(draws, special.softmax(levels), special.logsumexp(levels), evaluations)
-
-    return sample
-
-
-def nested(problem: Problem) -> dict[str, Sampler]:
-    """Nested slice sampling, with as many inner steps as dimensions, or twice as many."""
-    dim = max(len(problem.start), 3)
-    settings = (dim, _LIVE // 2), (2 * dim, _LIVE // 5)
-    return {f"{s} steps, {n} deleted": _nested(problem, s, n) for s, n in settings}
+    return [functools.partial(sample, *each) for each in settings]

@@ -120,6 +120,13 @@ def scatter(evaluate: Callable[[Array], Points], given: Points, seed: Seed) -> t
     return arrays.while_loop(lambda c: ~c[1].all() & (c[2] < MAX_TRIES), attempt, first)[::2]
 
 
+def around_origin(like: Array, seed: Seed) -> Array:
+    """Rows that are scattered as at a first try, from a stream of their own."""
+    count, dim = like.shape
+    uniform = arrays.uniform(seed, MAX_TRIES + 1, (superchains(count), dim), like.dtype)
+    return _RADIUS * uniform[np.arange(count) % superchains(count)]
+
+
 def off_walls(evaluate: Callable[[Array], Points], rows: Array) -> Array:
     """Random starts, each brought as near to the origin as it takes to leave any wall."""
 

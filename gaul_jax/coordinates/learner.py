@@ -14,6 +14,7 @@ After each window of tuning, the learner is in one of these states:
 When the coordinates change, the window is closed again in them, and tuning starts afresh.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +27,12 @@ from gaul_jax.coordinates import score, search
 from gaul_jax.coordinates.hessian import Gradients
 from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core.arrays import select, xp
-from gaul_jax.core.points import Points, restored, straightened
+from gaul_jax.core.noise import Seed
+from gaul_jax.core.points import Points, positions_of, restored, straightened
 from gaul_jax.core.types import AnyArray
 from gaul_jax.kernels.states import State
 
+_MOVED = 10.0  # sds, by the gradients. Wholly new noise in the data moves a posterior by under five
 _POINTS = 384  # of a window; a fit takes time in proportion
 _LEAST_STEPS = 700  # in a window, over all chains
 _GAUSSIAN_LAG = 1.5  # times dim^⅙
@@ -71,6 +74,24 @@ def first_map(noncentring: object, dim: int, dtype: np.dtype) -> Coordinates | N
     return warmup.typed(noncentring, dtype)
 
 
+def near_map(
+    evaluate: Callable[[AnyArray], Points], state: State, seed: Seed, mapping: Coordinates
+) -> tuple[State, Coordinates]:
+    """Scattered starts, moved to where an earlier run's map was fitted, since it holds only there.
+
+    If the posterior has gone from there, they stay and the map is dropped.
+    """
+    y = start.around_origin(state.position, seed)
+    near = evaluate(positions_of(mapping, y, state.logdensity)[0])
+    misfit = xp.mean((y + straightened(mapping, near).logdensity_grad) ** 2, axis=1)
+    suits = (xp.min(misfit) < _MOVED**2) & near.is_usable.all()
+    return select(suits, state._replace(**near._asdict()), state), _kept(suits, mapping, y.dtype)
+
+
+def _kept(is_kept: AnyArray, mapping: Coordinates, dtype: np.dtype) -> Coordinates:
+    return select(is_kept, mapping, warmup.typed(Coordinates.none(mapping.dim), dtype))
+
+
 def begin(
     state: State, budget: AnyArray, metropolis: bool, may_restart: bool, mapping: Coordinates | None
 ) -> tuple[State, Plan]:
@@ -78,9 +99,7 @@ def begin(
     if mapping is not None:
         straight = straightened(mapping, state)
         is_kept = xp.all(start.is_usable(straight) == start.is_usable(state))
-        state = select(is_kept, straight, state)
-        none = warmup.typed(Coordinates.none(mapping.dim), state[0].dtype)
-        mapping = select(is_kept, mapping, none)
+        state, mapping = select(is_kept, straight, state), _kept(is_kept, mapping, state[0].dtype)
     state, plan = warmup.begin(state, budget, metropolis, may_restart)
     return state, plan.with_settings(noncentring=mapping)
 

@@ -44,6 +44,7 @@ def begin(
     centres: Array,
     budget: Array,
     mapping: Coordinates | None,
+    is_refit: bool = False,
 ) -> tuple[State, Plan, Array, Array]:
     """The states, the plan, which chains have a start, and the gradients that it took.
 
@@ -52,6 +53,11 @@ def begin(
     evaluate = functools.partial(gradients.evaluate, logdensity_fn)
     centres, metropolis = centres[_ids(ensemble) % len(centres)], ensemble.metropolis
     found, tries = start.find(evaluate, centres, seed, how, metropolis)
+    if how == "scatter" and mapping and is_refit:
+        (found, mapping), tries = (
+            learner.near_map(evaluate, found, seed, mapping),
+            tries + len(centres),
+        )
     state, plan = learner.begin(found, budget, metropolis, how != "per_chain", mapping)
     usable = start.is_usable(state if how == "scatter" else found)
     stage = jnp.where(usable.all(), plan.stage, DONE)

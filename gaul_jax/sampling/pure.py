@@ -58,6 +58,7 @@ class _Run(NamedTuple):
     draws: int
     metropolis: bool
     start: str
+    is_refit: bool
 
 
 @devices.each_on_its_own
@@ -104,7 +105,9 @@ def sample_pure(
     if not isinstance(metropolis, bool | np.bool_):
         raise TypeError(f"metropolis must be True or False; got {metropolis!r}")
     limits.check_memory(template, chains, num_draws)
-    run = _Run(template, chains, num_draws, bool(metropolis), start)
+    run = _Run(
+        template, chains, num_draws, bool(metropolis), start, isinstance(noncentring, Coordinates)
+    )
     budget, seeds = windows.budget("num_warmup", num_warmup), draw_seeds(rng_key, 2)
     density, data, _ = model.trace(logdensity_fn, template, args, may_be_traced=True)
     with plain_arithmetic():
@@ -132,8 +135,8 @@ def _sample(
     mapping: Coordinates | None,
 ) -> tuple[Array, SampleInfo]:
     ensemble = Ensemble.plan(run.metropolis, run.chains, run.template.dim)._replace(is_judged=True)
-    begun = loop.begin(logdensity_fn, ensemble, run.start, seeds[0], centres, budget, mapping)
-    state, plan, usable, tries = begun
+    how = run.start, seeds[0], centres, budget, mapping, run.is_refit
+    state, plan, usable, tries = loop.begin(logdensity_fn, ensemble, *how)
     state, plan, spent = loop.tune(logdensity_fn, ensemble, seeds[1], state, plan)
     chains, count = Chains.around(state, run.draws), run.draws * usable.all().astype(jnp.int32)
     chains = loop.draw(logdensity_fn, ensemble, seeds[1], chains, plan, count)

@@ -76,7 +76,8 @@ def sample(
             basin. "exact" starts all at it. With "per_chain" its leaves have a leading chain axis:
             each chain starts exactly at its own row, and is never moved to another's mode.
         noncentring: "learn" finds coordinates that straighten a hierarchy, where that pays. None
-            keeps your own. The "noncentring" in an earlier result's `parameters` is begun from.
+            keeps your own. The "noncentring" in an earlier result's `parameters` is begun from,
+            and scattered chains then start in that run's posterior, unless it has moved far.
         progress: Whether to show a bar. None shows one in a terminal or notebook.
         checkpoint: A file to save the run to as it goes, warm-up included. The same call, made
             again, goes on from there. If it holds another run, that stays until this has finished.

@@ -62,16 +62,18 @@ class Tuner:
         self._stepper, self._request, self._bar = stepper, request, bar
         seeds, centres, how, budget, mapping = request
         metropolis, model = stepper.ensemble.metropolis, stepper.model
-        options = budget, metropolis, how != "per_chain", mapping
+        options = budget, metropolis, how != "per_chain"
         centres = centres[np.arange(stepper.count) % len(centres)]
         self._evaluator = evaluator = Evaluator(model)
         # The steps compile while the starts are sought.
         unknown = Points(centres, np.zeros(len(centres), model.dtype), np.zeros_like(centres))
-        state, plan = learner.begin(start.states(unknown, seeds[0], metropolis), *options)
+        state, plan = learner.begin(start.states(unknown, seeds[0], metropolis), *options, mapping)
         stepper.prepare(state, seeds[1], plan)
         found = start.find(evaluator, centres, seeds[0], how, metropolis)[0]
         _check_start(model.template, found, how, evaluator.failure)
-        state, plan = learner.begin(found, *options)
+        if how == "scatter" and mapping and mapping.depth:
+            found, mapping = learner.near_map(evaluator, found, seeds[0], mapping)
+        state, plan = learner.begin(found, *options, mapping)
         memory = learner.blank(centres.dtype)
         self._now = _Progress(state, plan, Weights.blank(state), memory, evaluator.count)
         self._digest = model.digest()

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from experiments.benchmarks import minibatch as benchmark
 from experiments.networks import __main__ as command
 from experiments.networks import contest, model, report, splits
+from experiments.networks import step_time as benchmark
 from experiments.networks.methods import METHODS
 
 pytestmark = pytest.mark.optimised

@@ -2,7 +2,7 @@
 
 import pytest
 
-from experiments.calibration import LEVEL, p_value, rank_counts
+from experiments.benchmarks.calibration import LEVEL, p_value, rank_counts
 
 pytestmark = pytest.mark.optimised
 

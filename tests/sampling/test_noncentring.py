@@ -38,12 +38,12 @@ def test_none_keeps_the_users_coordinates_also_when_resumed(tmp_path):
     np.testing.assert_array_equal(resumed.draws, whole.draws)
 
 
-@pytest.mark.parametrize("centre", [0.0, -4.0])
-def test_a_map_is_begun_from_and_serves_other_data(learned, centre):
+@pytest.mark.parametrize(("centre", "share"), [(0.5, 0.5), (-4.0, 0.8), (-30.0, 1.01)])
+def test_a_refit_is_right_and_shorter_unless_the_posterior_has_moved_far(learned, centre, share):
     result = fit(centre, noncentring=learned)
     assert result.warnings == []
     assert_right(result.draws, centre)
-    assert result.warmup_gradients < fit(centre).warmup_gradients
+    assert result.warmup_gradients < share * fit(centre).warmup_gradients
 
 
 def test_a_map_that_does_not_suit_the_model_does_no_harm(learned):
@@ -57,6 +57,7 @@ def test_sample_pure_begins_from_a_map_too(learned):
     draws, info = fit(sampler=gj.sample_pure, noncentring=learned)
     assert info.is_healthy
     assert_right(np.asarray(draws), 0)
+    assert info.warmup_gradients < fit().warmup_gradients / 2
 
 
 @pytest.mark.parametrize("sampler", [gj.sample, gj.sample_pure])

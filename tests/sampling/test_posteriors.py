@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import gaul_jax as gj
-from experiments.benchmarks.measurements import SIX
 from experiments.posteriors import posteriordb
+from experiments.posteriors.posteriordb import SIX
 
 pytestmark = pytest.mark.optimised
 

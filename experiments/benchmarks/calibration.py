@@ -1,10 +1,9 @@
-"""Simulation-based calibration (Talts et al. 2018): `python -m experiments.calibration`.
+"""Simulation-based calibration (Talts et al. 2018).
 
 Draw parameters from the prior and data from them. If the sampler is right, the rank of each true
 value among the posterior draws is uniform. A sampler that is biased on purpose must fail.
 """
 
-import argparse
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -18,11 +17,12 @@ from scipy import special, stats
 
 import gaul_jax as gj
 from experiments import plotting
-from experiments.benchmarks.measurements import markdown
+from experiments.benchmarks.rows import Row, where
+from experiments.benchmarks.tables import markdown
 
 BINS, LEVEL = 10, 0.01
 BIAS = 2.5  # the biased sampler draws from the posterior to this power
-_KEPT = 99
+_KEPT, _REPLICATIONS = 99, 200
 _GROUPS, _POINTS = 6, 40
 _FEATURES = np.random.default_rng(0).normal(size=(_POINTS, 4)) + np.array([1.0, 0, 0, 1])
 
@@ -73,22 +73,31 @@ def simulate(model: Model, count: int) -> tuple[np.ndarray, np.ndarray]:
     return truths, np.stack([model.simulate(rng, truth) for truth in truths])
 
 
+def ranks(draws: Array, truth: Array | np.ndarray) -> Array:
+    draws = draws.reshape(-1, len(truth))
+    return jnp.sum(draws[:: len(draws) // _KEPT][:_KEPT] < truth, axis=0)
+
+
+def histograms(found: Array) -> np.ndarray:
+    """For each parameter, from ranks as (replication, parameter)."""
+    bins = np.asarray(found).T * BINS // (_KEPT + 1)
+    return np.stack([np.bincount(each, minlength=BINS) for each in bins])
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _ranks(name: str, truths: Array, data: Array, power: float) -> tuple[Array, Array]:
     def replicate(key: Array, truth: Array, y: Array) -> tuple[Array, Array]:
         start = np.zeros(len(truth))
         draws, info = gj.sample_pure(key, MODELS[name].logdensity, start, args=(y, power))
-        draws = draws.reshape(-1, len(truth))
-        return jnp.sum(draws[:: len(draws) // _KEPT][:_KEPT] < truth, axis=0), info.is_healthy
+        return ranks(draws, truth), info.is_healthy
 
     return jax.vmap(replicate)(jax.random.split(jax.random.key(0), len(data)), truths, data)
 
 
 def rank_counts(name: str, replications: int, power: float) -> tuple[np.ndarray, int]:
     """A histogram of ranks for each parameter, and the unhealthy runs. None is dropped."""
-    ranks, is_healthy = jax.device_get(_ranks(name, *simulate(MODELS[name], replications), power))
-    counts = [np.bincount(each * BINS // (_KEPT + 1), minlength=BINS) for each in ranks.T]
-    return np.stack(counts), int(np.sum(~is_healthy))
+    found, is_healthy = jax.device_get(_ranks(name, *simulate(MODELS[name], replications), power))
+    return histograms(found), int(np.sum(~is_healthy))
 
 
 def p_value(counts: np.ndarray) -> float:
@@ -96,13 +105,33 @@ def p_value(counts: np.ndarray) -> float:
     return min(1.0, len(counts) * float(stats.chisquare(counts, axis=1).pvalue.min()))
 
 
-def plot(histograms: dict[str, list[np.ndarray]], replications: int, path: Path) -> None:
+def jobs(seed: int) -> list[Row]:
+    return [{"model": name} for name in MODELS if seed == 0]
+
+
+def measure(model: str) -> Row:
+    (ours, unhealthy), (biased, _) = (rank_counts(model, _REPLICATIONS, x) for x in (1.0, BIAS))
+    return {"counts": [ours, biased], "unhealthy": unhealthy}
+
+
+def report(rows: list[Row]) -> dict[str, str]:
+    lines = [
+        [name, str(row["unhealthy"]), *(f"{p_value(np.array(x)):.2g}" for x in row["counts"])]
+        for name in MODELS
+        for row in where(rows, model=name)
+    ]
+    header = ["Model", "Unhealthy runs", "p for `sample_pure`", "p for the biased sampler"]
+    return {"calibration": markdown(header, lines)}
+
+
+def plot(saved: list[Row], path: Path) -> None:
+    pairs = {name: row["counts"] for name in MODELS for row in where(saved, model=name)}
     figure = plotting.new_figure(6.0)
-    band = stats.binom.interval(1 - LEVEL, replications, 1 / BINS)
+    band = stats.binom.interval(1 - LEVEL, _REPLICATIONS, 1 / BINS)
     edges = np.linspace(0, _KEPT + 1, BINS + 1)
     styles = ("sample_pure", "metropolis"), ("biased on purpose", "euler")
-    rows = figure.subplots(len(histograms), 4, sharex=True, sharey=True)
-    for row, (name, pair) in zip(rows, histograms.items(), strict=True):
+    rows = figure.subplots(len(pairs), 4, sharex=True, sharey=True)
+    for row, (name, pair) in zip(rows, pairs.items(), strict=True):
         for index, axes in enumerate(row):
             axes.axhspan(*band, color="#E5E5E5", label="99% of uniform counts")
             for counts, (label, method) in zip(pair, styles, strict=True):
@@ -113,24 +142,3 @@ def plot(histograms: dict[str, list[np.ndarray]], replications: int, path: Path)
     figure.supylabel("replications", fontsize="medium")
     figure.legend(*rows[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     plotting.save_figure(figure, path)
-
-
-def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
-    parser.add_argument("--out", type=Path, default=Path("results/calibration.png"))
-    options = parser.parse_args(arguments)
-    histograms: dict[str, list[np.ndarray]] = {name: [] for name in MODELS}
-    lines = []
-    for name in MODELS:
-        for sampler, power in (("sample_pure", 1.0), ("biased on purpose", BIAS)):
-            counts, unhealthy = rank_counts(name, options.replications, power)
-            histograms[name].append(counts)
-            verdict = "uniform" if p_value(counts) > LEVEL else "not uniform"
-            lines.append([name, sampler, f"{p_value(counts):.2g}", verdict, str(unhealthy)])
-    print(markdown(["model", "sampler", "p", "ranks", "unhealthy runs"], lines))
-    plot(histograms, options.replications, options.out)
-
-
-if __name__ == "__main__":
-    main()

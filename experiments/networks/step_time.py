@@ -1,6 +1,6 @@
 """Time and memory of one minibatch step on a network of a million weights, beside BlackJAX's SGHMC.
 
-Run as `python -m experiments.benchmarks.minibatch [--quick]`.
+Run as `python -m experiments.networks.step_time [--quick]`.
 """
 
 import argparse

@@ -1,0 +1,1 @@
+"""Large models on public data, each written once for NumPyro and PyMC, and some in Stan too."""
