@@ -21,10 +21,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name
 )
 @pytest.mark.slow
-def test_the_examples_run(page, tmp_path, monkeypatch, request):
+def test_the_examples_run(page, tmp_path, monkeypatch):
     text = page.read_text("utf-8")
-    if "experiments.data import" in text:
-        request.getfixturevalue("public_data")
     if "import pymc" in text and not importlib.util.find_spec("pymc"):
         pytest.skip("PyMC needs Python 3.12 or later")
     monkeypatch.chdir(tmp_path)

@@ -48,7 +48,7 @@ RULES: dict[str, Any] = {
     "adaptation.friction._MAX_SPREAD": 1.0,
     "adaptation.friction._MAX_WIDTH": 1.0,
     "adaptation.friction.lengthen_proposals": None,
-    "adaptation.retries._FIRST_LEVELS": 0,
+    "adaptation.retries.FIRST_LEVELS": 0,
     "adaptation.retries._MORE_LEVELS": 0,
     "adaptation.retries._HARD_RETRY_ERROR": 6.0,
     "adaptation.weighing._NEGLIGIBLE": NEVER,

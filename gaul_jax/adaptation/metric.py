@@ -28,7 +28,7 @@ _CONDITION = 1e7  # about the most that float32 resolves
 _OUTLIER = 4.0  # times the typical size of a record
 _WIDENING, _MAX_WIDENING = 4.0, 3.0  # of a variance: for each unit of misfit, and at most
 _WIDENING_POINTS = 10  # for each dimension; with fewer, the misfit is mostly noise
-_MAX_OVER_SD = 1.5  # a scale may always pass the positions' sd by this much
+MAX_OVER_SD = 1.5  # a scale may always pass the positions' sd by this much
 # How far a scale may grow in one window, beyond what the positions bear out.
 AT_EDGE, SETTLING, SEARCHING = 0.0, 1.0, 1e3
 
@@ -78,7 +78,7 @@ def _diagonal_factor(x: Rows, g: Rows, room: Array) -> Array:
     gradient says little about the width, and `room` is `AT_EDGE` to enforce the limit.
     """
     x_sd, g_sd = _norms(x), _norms(g)
-    limit = xp.maximum(_MAX_OVER_SD * x_sd, room * xp.maximum(x_sd, 1))
+    limit = xp.maximum(MAX_OVER_SD * x_sd, room * xp.maximum(x_sd, 1))
     return xp.where(x_sd > 0, xp.minimum(xp.sqrt(x_sd) / xp.sqrt(g_sd), limit), 1)
 
 
@@ -91,7 +91,7 @@ def _dense_factor(x: Rows, g: Rows, count: Array, room: Array) -> Float[Array, "
     lower = xp.linalg.cholesky(x_cov + shrinkage)
     values, vectors = xp.linalg.eigh(lower.T @ (g_cov + shrinkage) @ lower)
     axes, scales = lower @ vectors, xp.maximum(values, values[-1] / _CONDITION) ** -0.25
-    limit = xp.maximum(_MAX_OVER_SD, room / _norms(axes))
+    limit = xp.maximum(MAX_OVER_SD, room / _norms(axes))
     return diagonal[:, None] * axes * xp.minimum(scales, limit)
 
 

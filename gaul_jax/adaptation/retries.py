@@ -8,7 +8,7 @@ from gaul_jax.core.arrays import xp
 from gaul_jax.kernels.retries import MAX_RETRIES
 
 _USELESS = -1  # to the kernel, the same as none
-_FIRST_LEVELS, _MORE_LEVELS = 4, 2  # steps 256 times as short reach all but the deepest necks
+FIRST_LEVELS, _MORE_LEVELS = 4, 2  # steps 256 times as short reach all but the deepest necks
 _UNSTABLE_IN_BATCH = 0.05  # of steps; batched chains all pay for a retry, so they need more cause
 _CHEAP, _COSTLY = 10, 50  # gradients for an integration step
 _FAIR_TRIAL, _MIN_RESCUED = 30, 0.05  # unstable steps, and the share that retries must save
@@ -38,13 +38,13 @@ def _adjusted_levels(plan: Plan, seen: Review) -> Array:
     retries, rates = plan.settings.retries, seen.rates
     # On a curved target unstable steps may exist, too rare for warm-up to meet.
     is_needed = rates.unstable > _UNSTABLE_IN_BATCH if seen.ensemble.is_batched else seen.is_curved
-    first = xp.where(is_needed | (rates.divergent > 0), _FIRST_LEVELS, 0)
+    first = xp.where(is_needed | (rates.divergent > 0), FIRST_LEVELS, 0)
 
     cost = rates.gradients / plan.settings.num_integration_steps
     is_useless = _are_failing(plan, seen) & _had_a_fair_trial(plan, seen)
     goes_deeper = (rates.rescued > 0) & (cost < _CHEAP)
     change = xp.where(cost > _COSTLY, -1, _MORE_LEVELS * goes_deeper)
-    later = xp.where(is_useless, _USELESS, xp.clip(retries + change, _FIRST_LEVELS, MAX_RETRIES))
+    later = xp.where(is_useless, _USELESS, xp.clip(retries + change, FIRST_LEVELS, MAX_RETRIES))
     return xp.where(retries > 0, later, xp.where(retries == 0, first, retries))
 
 
@@ -57,7 +57,7 @@ def tune(plan: Plan, seen: Review) -> Plan:
     is_on = seen.is_curved & (seen.ensemble.is_judged and not seen.ensemble.is_batched)
     least, ratio = xp.where(is_on, xp.array(_RETRY_LIMIT), xp.array(_UNDO_LIMIT))
     limit = xp.maximum(least, ratio * seen.rates.error)
-    return plan.with_settings(retries=is_on * _FIRST_LEVELS, max_energy_error=limit)
+    return plan.with_settings(retries=is_on * FIRST_LEVELS, max_energy_error=limit)
 
 
 def finish(plan: Plan, _: Review) -> Plan:

@@ -18,7 +18,7 @@ from gaul_jax.kernels.splitting import GAULState
 
 CHAINS = 4  # the fewest that Vehtari et al. advise for R-hat
 MAX_TRIES = 100  # as in Stan
-_RADIUS = 2.0  # as in Stan
+RADIUS = 2.0  # as in Stan
 _NEARER, _WIDER_RANGE = 0.6, 0.4  # the radius's ratio from try to try, and from round to round
 _SUPERCHAINS, _MIN_MEMBERS = 16, 4  # what nested R-hat needs to compare groups
 _FAR_RATIO, _FAR_DROP = 10.0, 1000.0  # more than the bulk of any posterior spans; per dimension
@@ -76,7 +76,7 @@ def _offsets(uniform: Array, attempt: Any, is_inside: Array) -> Array:
     nearer = _WIDER_RANGE ** xp.asarray(level, uniform.dtype)
     size = xp.where(kind == 4, nearer**-0.5, xp.where(kind == 0, 1, nearer))
     size = xp.where(is_inside[:, None], _NEARER ** xp.asarray(attempt, uniform.dtype), size)
-    offsets = xp.where(kind == 3, xp.abs(uniform), uniform) * _RADIUS * size
+    offsets = xp.where(kind == 3, xp.abs(uniform), uniform) * RADIUS * size
     return xp.where(attempt == MAX_TRIES - 1, 0, offsets)
 
 
@@ -124,7 +124,7 @@ def around_origin(like: Array, seed: Seed) -> Array:
     """Rows that are scattered as at a first try, from a stream of their own."""
     count, dim = like.shape
     uniform = arrays.uniform(seed, MAX_TRIES + 1, (superchains(count), dim), like.dtype)
-    return _RADIUS * uniform[np.arange(count) % superchains(count)]
+    return RADIUS * uniform[np.arange(count) % superchains(count)]
 
 
 def off_walls(evaluate: Callable[[Array], Points], rows: Array) -> Array:

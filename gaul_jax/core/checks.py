@@ -60,6 +60,12 @@ def check_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUN
     return count
 
 
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}")
+    return bool(value)
+
+
 def check_key(rng_key: Any) -> None:
     """Require one PRNG key, typed or old-style."""
     forks.check()  # reading the key is a sampler's first use of JAX's back end

@@ -13,14 +13,14 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from gaul_jax.engine import reads
+from gaul_jax.core.jaxprs import equations
 
 _MAX_OBJECTS = 2000  # nearest first: a few milliseconds, and well past a model's own variables
 
 
 def check(function: Callable[..., object], traced: ClosedJaxpr) -> None:
     """Refuse a function whose constants hold a masked array's hidden values, but not its mask."""
-    inner = (value for each in reads.equations(traced.jaxpr) for value in each.params.values())
+    inner = (value for each in equations(traced.jaxpr) for value in each.params.values())
     constants = (x for each in (traced, *inner) for x in getattr(each, "consts", ()))
     arrays = [np.asarray(x).ravel() for x in constants if not isinstance(x, jax.Array)]
     for each in itertools.islice(_reachable(function), _MAX_OBJECTS if arrays else 0):

@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import hashlib
 import inspect
+import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -32,7 +33,7 @@ class Computation:
     """A traced function of (constants, *args). It is hashable, and equal to any that does the same.
 
     Attributes:
-        digest: Of `parts`. It is the same in every process, unless there is a callback.
+        digest: Of `parts`. It is the same in every process, and knows a callback only by its name.
         parts: All that the jaxpr says. Callbacks and meshes can look alike and yet differ.
     """
 
@@ -98,7 +99,7 @@ def fingerprint(value: Any) -> str:
 
 
 def _digest(parts: tuple[Any, ...]) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
+    return hashlib.sha256(re.sub(" at 0x[0-9a-fA-F]+", "", repr(parts)).encode()).hexdigest()
 
 
 def _parts(value: Any) -> Iterator[Any]:

@@ -16,6 +16,7 @@ from jax.interpreters import partial_eval
 from jax.typing import ArrayLike
 
 from gaul_jax.core import arrays, cache
+from gaul_jax.core.jaxprs import equations
 from gaul_jax.core.tracing import Computation
 from gaul_jax.engine import reads
 
@@ -74,7 +75,7 @@ class _Search:
         whole = density.jaxpr.jaxpr
         self._value = partial_eval.dce_jaxpr(whole, [True, False], instantiate=True)[0]
         self._position = density.jaxpr.in_avals[-1]
-        found = {id(e): e for e in reads.equations(self._value) if reads.is_unguarded(e)}
+        found = {id(e): e for e in equations(self._value) if reads.is_unguarded(e)}
         self.reads = [reads.Read(*each) for each in enumerate(found.values())]
         self._watcher = reads.Watcher(dict(zip(found, self.reads, strict=True)))
         self._furthest = jax.jit(self.indices, compiler_options=_UNOPTIMISED)
@@ -129,7 +130,7 @@ class _Search:
 
 
 def _search(density: Computation) -> _Search | None:
-    unguarded = tuple(map(reads.is_unguarded, reads.equations(density.jaxpr.jaxpr)))
+    unguarded = tuple(map(reads.is_unguarded, equations(density.jaxpr.jaxpr)))
     return cache.kept(_built, density, unguarded) if any(unguarded) else None
 
 

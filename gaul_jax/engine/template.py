@@ -57,6 +57,14 @@ class Template:
         parts = [np.reshape(x, (*batch, slot.size)) for slot, x in pairs if isinstance(slot, Leaf)]
         return np.concatenate([part.astype(self.dtype) for part in parts], axis=-1)
 
+    def starts(self, position: PyTree, chains: int | None = None) -> np.ndarray:
+        """As rows: one, or one for each of the `chains` along its leading axis."""
+        rows = self.flatten(position, chains or 1)
+        for chain, index in np.argwhere(~np.isfinite(rows))[:1]:
+            where = self.name_of(index) + f" of chain {chain}" * bool(chains)
+            raise ValueError(f"initial_position must be finite; {where} is not")
+        return rows
+
     def split(self, vector: Any) -> list[Any]:
         """One array for each of `leaves`, from the last axis."""
         arrays, start = [], 0

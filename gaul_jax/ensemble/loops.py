@@ -107,24 +107,22 @@ def map_blocks(function: Callable[..., PyTree], block_size: int, *particles: PyT
 
 
 def scan_steps(
-    advance: Callable[[PyTree, PyTree, Array], PyTree],
+    advance: Callable[[PyTree, PyTree], PyTree],
     source: NoiseSource,
     carry: PyTree,
     particles: Array,
     first_step: Array,
-    num_steps: int | Array,
+    num_steps: int,
     after_chunk: Callable[[Array, Array], None] | None = None,
 ) -> PyTree:
-    """Apply `advance(carry, noise, step)` to a block, `num_steps` times.
+    """Apply `advance(carry, noise)` to a block, `num_steps` times, in a differentiable loop.
 
-    A traced `num_steps` lets one compiled program serve every length. A Python int keeps the loop
-    differentiable. `after_chunk(start, stop)` hears of each finished range of steps.
+    `after_chunk(start, stop)` hears of each finished range of steps.
     """
     chunk = int(np.clip(_NUMBERS_PER_CHUNK // (len(particles) * source.width), 2, _MAX_CHUNK))
-    if isinstance(num_steps, int):
-        # A divisor spares the loop a test at each step.
-        sizes = range(min(chunk, num_steps), max(chunk // 4, 1), -1)
-        chunk = next((n for n in sizes if num_steps % n == 0), min(chunk, num_steps))
+    # A divisor spares the loop a test at each step.
+    sizes = range(min(chunk, num_steps), max(chunk // 4, 1), -1)
+    chunk = next((n for n in sizes if num_steps % n == 0), min(chunk, num_steps))
     last_step = first_step + num_steps
 
     def run_chunk(index: Array, carry: PyTree) -> PyTree:
@@ -136,15 +134,12 @@ def scan_steps(
 
         def one_step(i: Any, carry: PyTree) -> PyTree:
             drawn = lax.dynamic_slice_in_dim(noise, i * rows, rows, allow_negative_indices=False)
-            return advance(carry, source.unpack(drawn), start + jnp.int32(i))
+            return advance(carry, source.unpack(drawn))
 
         def step_if_due(i: Any, carry: PyTree) -> PyTree:
             return lax.cond(steps[i] < stop, one_step, lambda _, same: same, i, carry)
 
-        if isinstance(num_steps, int):
-            carry = lax.fori_loop(0, chunk, step_if_due if num_steps % chunk else one_step, carry)
-        else:
-            carry = lax.fori_loop(jnp.int32(0), stop - start, one_step, carry)
+        carry = lax.fori_loop(0, chunk, step_if_due if num_steps % chunk else one_step, carry)
         if after_chunk is not None:
             after_chunk(start, stop)
         return carry

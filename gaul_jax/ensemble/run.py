@@ -176,11 +176,11 @@ def _initialise(init: Callable, seed: Seed, block: PyTree, ids: Array) -> Any:
 
 def _move_and_noise(step: Callable, seed: Seed, block: Any) -> tuple[Callable, loops.NoiseSource]:
     if not isinstance(step, Step):
-        return lambda states, keys, _: jax.vmap(step)(keys, states)[0], loops.key_source(seed)
+        return lambda states, keys: jax.vmap(step)(keys, states)[0], loops.key_source(seed)
     dim = positions.size(block.position) // len(block.logdensity)
     dtype = positions.working_dtype(block.position)
     source = loops.normal_source(seed, step.vectors, dim + step.extra, dtype)
-    return lambda states, noise, _: jax.vmap(step.move)(states, noise)[0], source
+    return lambda states, noise: jax.vmap(step.move)(states, noise)[0], source
 
 
 def _bar(total: int) -> CallbackBar:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 class Advice(NamedTuple):
     warmup: str | None = "num_warmup"
     resume: str | None = "gaul_jax.resume"
+    again: str = ""  # for a caller, such as Bambi, whose result cannot be resumed
     summary: str = "result.summary()"
     tempering: str = "gaul_jax.temper, which weighs the modes"
     sign: str = "check that the function returns the log-density and not its negative"
@@ -24,7 +25,7 @@ class Advice(NamedTuple):
 
     def this_many(self, more: float, total: float) -> str:
         if self.resume:
-            return f"take about {more:,.0f} more draws with {self.resume}"
+            return f"take about {more:,.0f} more draws with {self.resume}{self.again.format(total)}"
         return f"run again with {total:,.0f} draws a chain"
 
 
@@ -39,6 +40,7 @@ BY_LIBRARY = {
     "pymc": Advice(
         warmup="tune",
         resume="gaul_jax.interop.pymc.resume",
+        again=", or sample again with draws={:.0f}",
         summary="arviz.summary",
         tempering="gaul_jax.interop.pymc.temper, which weighs the modes",
         sign="check the sign of any pm.Potential",

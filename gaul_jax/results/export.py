@@ -33,15 +33,13 @@ def statistics(record: Record) -> dict[str, np.ndarray]:
         "acceptance_rate": draws.acceptance_rate,
         "diverging": draws.divergences > 0,
         "n_steps": draws.gradients,
-        "step_size": np.full(draws.logdensity.shape, record.settings.step_size),
+        "step_size": np.full(draws.logdensity.shape, record.step_sizes),
     }
 
 
 def by_draw(record: Record, predictive: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    arrays, leading = (
-        {k: np.asarray(x) for k, x in predictive.items()},
-        record.draws.logdensity.shape,
-    )
+    arrays = {name: np.asarray(x) for name, x in predictive.items()}
+    leading = record.draws.logdensity.shape
     for name, x in arrays.items():
         if x.shape[:2] != leading:
             raise ValueError(

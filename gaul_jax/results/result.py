@@ -1,6 +1,5 @@
 """What `sample` returns."""
 
-import dataclasses
 import functools
 import html
 import os
@@ -24,11 +23,11 @@ class Result:
 
     Attributes:
         draws: A pytree like the initial position. Its leaves are NumPy arrays (chain, draw, ...).
-            For a NumPyro model, a dict of the constrained values by site, deterministic ones too.
+            For a NumPyro or Stan model, a dict of the constrained values by name, derived ones too.
         parameters: The keyword arguments of `gaul_metropolis`, or of `gaul` without the Metropolis
             correction, that made the draws. The former's `num_integration_steps`, the latter's
             `retries`, and `noncentring`, the learned coordinates, are there only if they were used.
-            A file of format 2 or 3 with learned coordinates gives untuned ones until it is resumed.
+            They are untuned in a file saved in warm-up, or in format 2 or 3 with a map.
         steps_per_draw: The kernel's steps from one draw to the next.
         warmup_steps: The steps that each chain took in warm-up.
         warmup_gradients: Every evaluation of the log-density before the draws, over all chains.
@@ -125,8 +124,6 @@ class Result:
             "posterior_predictive": export.by_draw(record, posterior_predictive or {}),
             "log_likelihood": self._log_likelihood() if log_likelihood else {},
         }
-        settings = record.settings._replace(step_size=record.step_sizes)
-        record = dataclasses.replace(record, settings=settings)
         export.check_dims(groups, dims := dict(dims or {}))
         return export.to_arviz(record, groups, dict(coords or {}), plates | dims)
 

@@ -2,14 +2,13 @@
 
 import dataclasses
 import math
-import numbers
 import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaul_jax.core.checks import check_count
+from gaul_jax.core.checks import check_count, check_positive
 from gaul_jax.engine.stepper import Stepper
 from gaul_jax.results import diagnostics, faults
 from gaul_jax.results.keeping import Keeper
@@ -34,10 +33,7 @@ class Length(NamedTuple):
     def of(cls, name: str, draws: int | None, target_ess: Any, chains: int) -> "Length":
         """`name` is the caller's for `draws`."""
         if target_ess is not None:
-            if not isinstance(target_ess, numbers.Real) or isinstance(target_ess, bool):
-                raise TypeError(f"target_ess must be a number; got {target_ess!r}")
-            if not 0 < float(target_ess) < math.inf:
-                raise ValueError(f"target_ess must be positive and finite; got {target_ess}")
+            check_positive("target_ess", target_ess)
         if draws is None:
             draws = max(DRAWS, math.ceil(_HOPELESS * float(target_ess or 0) / chains))
         return cls(check_count(name, draws, maximum=sys.maxsize), target_ess and float(target_ess))

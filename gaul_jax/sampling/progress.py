@@ -6,7 +6,7 @@ from gaul_jax.adaptation.plan import AUTOMATIC, SEARCH, SETTLE, Plan
 from gaul_jax.core.progress import is_shown, progress_bar
 
 _COUNTING = "{desc}: {n:,.0f} steps [{elapsed}]"
-_GUESSING = "{desc}: {n:,.0f} steps [{elapsed}, at least {remaining} to go]"
+_GUESSING = "{desc}: {n:,.0f} steps [{elapsed}, about {remaining} to go]"
 
 
 class Bar:
@@ -21,13 +21,12 @@ class Bar:
         self._bar.set_description_str(stage)
 
     def window(self, plan: Plan) -> None:
-        """Once a lag is known, so is a lower bound on the whole run, the draws included."""
+        """Once a lag is known, so is the length of the run, roughly: a draw is about a lag."""
         bar, repeats = self._bar, int(plan.settings.num_integration_steps)
-        steps = (plan.window.length if plan.budget == AUTOMATIC else 0) + max(
-            plan.budget - plan.window.first_step, 0
-        )
+        end = plan.window.end if plan.budget == AUTOMATIC else plan.budget
+        steps = end - plan.window.first_step
         self._per_step, is_known = repeats, plan.stage == SETTLE and not plan.is_weighing
-        bar.total = bar.n + int(steps) * repeats + self._draws * max(float(plan.lag) / 2, 1)
+        bar.total = bar.n + int(steps) * repeats + self._draws * max(float(plan.lag), 1)
         bar.bar_format = _GUESSING if is_known else _COUNTING
         task = "finding the bulk" if plan.stage == SEARCH else "tuning"
         self.name(f"warm-up, {'weighing modes' if plan.is_weighing else task}")

@@ -16,7 +16,7 @@ from gaul_jax.coordinates import learner
 from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core import positions
 from gaul_jax.core.arrays import plain_arithmetic
-from gaul_jax.core.checks import MAX_COUNT, check_count
+from gaul_jax.core.checks import MAX_COUNT, check_count, check_flag
 from gaul_jax.core.noise import draw_seeds
 from gaul_jax.core.points import positions_of, restored
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
@@ -102,12 +102,9 @@ def sample_pure(
     like, chains = starts.check(start, initial_position, num_chains)
     chains, template = chains or starts.CHAINS, Template.of(like)
     num_draws = check_count("num_draws", num_draws, maximum=MAX_COUNT // windows.MAX_THINNING // 2)
-    if not isinstance(metropolis, bool | np.bool_):
-        raise TypeError(f"metropolis must be True or False; got {metropolis!r}")
+    metropolis = check_flag("metropolis", metropolis)
     limits.check_memory(template, chains, num_draws)
-    run = _Run(
-        template, chains, num_draws, bool(metropolis), start, isinstance(noncentring, Coordinates)
-    )
+    run = _Run(template, chains, num_draws, metropolis, start, isinstance(noncentring, Coordinates))
     budget, seeds = windows.budget("num_warmup", num_warmup), draw_seeds(rng_key, 2)
     density, data, _ = model.trace(logdensity_fn, template, args, may_be_traced=True)
     with plain_arithmetic():

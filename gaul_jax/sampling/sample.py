@@ -16,6 +16,7 @@ from gaul_jax.adaptation import windows
 from gaul_jax.coordinates import learner
 from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core import arrays
+from gaul_jax.core.checks import check_flag
 from gaul_jax.core.noise import host_seeds
 from gaul_jax.core.positions import agree
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
@@ -122,8 +123,7 @@ def fit(
     num_chains = num_chains or starts.CHAINS
     wanted = length.Length.of("num_draws", num_draws, target_ess, num_chains)
     budget = windows.budget("num_warmup", num_warmup)
-    if not isinstance(metropolis, bool | np.bool_):
-        raise TypeError(f"metropolis must be True or False; got {metropolis!r}")
+    metropolis = check_flag("metropolis", metropolis)
     seeds, template = host_seeds(rng_key, 2), Template.of(like)
     if seeds is None or any(
         isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(initial_position)
@@ -131,16 +131,12 @@ def fit(
         raise TypeError(model.NOT_TRACEABLE)
     keeper = Keeper(adapter, template, num_chains, wanted.most, checkpoint)
     limits.check_memory(template, num_chains, wanted.most)
-    centres = template.flatten(initial_position, num_chains if start == "per_chain" else 1)
-    if not np.isfinite(centres).all():
-        chain, index = np.argwhere(~np.isfinite(centres))[0]
-        where = template.name_of(index) + f" of chain {chain}" * (start == "per_chain")
-        raise ValueError(f"initial_position must be finite; {where} is not")
+    centres = template.starts(initial_position, num_chains if start == "per_chain" else None)
 
     bar = Bar(progress, wanted.least(num_chains))
     with own_settings(), contextlib.closing(bar):
         traced = model.trace(logdensity_fn, template, args)
-        stepper = Stepper(traced, num_chains, bool(metropolis), mesh)
+        stepper = Stepper(traced, num_chains, metropolis, mesh)
         centres = np.broadcast_to(centres, (num_chains, template.dim))
         with arrays.on_host():
             mapping = learner.first_map(noncentring, template.dim, template.dtype)
@@ -245,7 +241,7 @@ def extend(
     with own_settings(), contextlib.closing(bar):
         traced = model.trace(logdensity_fn, template, args)
         stepper = Stepper(traced, chains, record.metropolis, mesh)
-        if (digest := traced.digest()) != record.model_digest:
+        if (digest := traced.digest()) != record.model_digest or traced.density.calls_back:
             _check_same_density(traced, record)
             spent = record.sampling_gradients + 1
             record = dataclasses.replace(record, model_digest=digest, sampling_gradients=spent)

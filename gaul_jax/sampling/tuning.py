@@ -77,8 +77,8 @@ class Tuner:
         memory = learner.blank(centres.dtype)
         self._now = _Progress(state, plan, Weights.blank(state), memory, evaluator.count)
         self._digest = model.digest()
-        # A callback's digest holds its address, so it is known by what it gives at the starts.
-        density = [model.data, *found] if model.density.calls_back else self._digest
+        # No digest sees into a callback, so that is known by what it gives at the starts.
+        density = self._digest, found if model.density.calls_back else None
         layout = [leaf[:2] for leaf in model.template.leaves], metropolis, stepper.count
         self.call = f"{source} {tracing.fingerprint([request, layout, density])}".strip()
 

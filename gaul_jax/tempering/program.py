@@ -5,6 +5,7 @@ one for the fitted reference. Every setting and count is traced, so the same pro
 chains in a mode and anneals scouts.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -81,13 +82,6 @@ class Inputs(NamedTuple):
     fresh: Any  # (scan, 2, dim), from the prior and from the reference
 
 
-class Shape(NamedTuple):
-    """What is fixed at compile time."""
-
-    prior: Computation
-    likelihood: Computation
-
-
 def tempered(beta: Any, prior: Any, prior_grad: Any, likelihood: Any, grad: Any) -> tuple[Any, Any]:
     """At β = 0 the whole prior counts, even where the likelihood is zero."""
     value = prior + beta * xp.where(beta > 0, likelihood, 0)
@@ -105,12 +99,8 @@ def masked(prior: Any, prior_grad: Any, likelihood: Any, grad: Any) -> tuple[Any
     )
 
 
-def _parts(shape: Shape, data: Any, x: Array) -> tuple[Array, Array, Array, Array]:
-    return masked(*shape.prior(data[0], x), *shape.likelihood(data[1], x))
-
-
 def _explore(
-    shape: Shape, data: Any, plan: Plan, clock: Any, ids: Array, block: Any
+    parts: Callable[[Array], tuple[Array, ...]], plan: Plan, clock: Any, ids: Array, block: Any
 ) -> tuple[Array, Array]:
     """The kernel's steps on one block. It gives the positions, and the columns from `log_step`."""
     (seed, count, age), (slots, beta, metric, retries, uniform) = clock, block
@@ -121,7 +111,7 @@ def _explore(
         beta, metric, retries = rung
 
         def density(x: Array) -> tuple[Array, Array]:
-            value, gradient = tempered(beta, *_parts(shape, data, x))
+            value, gradient = tempered(beta, *parts(x))
             return value, gradient.astype(x.dtype)
 
         kernel: Any = gaul_metropolis(
@@ -206,7 +196,10 @@ def scans(
     """
     seed = counters[:2]
     start, stop, offset, age = (counters[i].astype(jnp.int32) for i in range(2, 6))
-    shape, size, cold = Shape(prior, likelihood), BLOCK, plan.slots - 2
+    size, cold = BLOCK, plan.slots - 2
+
+    def parts(x: Array) -> tuple[Array, ...]:
+        return masked(*prior(data[0], x), *likelihood(data[1], x))
 
     def scan(t: Array, history: Any) -> Any:
         trace, sources = history
@@ -219,11 +212,11 @@ def scans(
             old = Slots.of(trace.at[t, own(sources[t])].get(mode="promise_in_bounds"))
             old = old._replace(log_step=Slots.of(own(trace[t])).log_step)
             rung = jax.tree.map(own, (plan.beta, plan.metric, plan.retries, inputs.uniform[t, 0]))
-            x, sums = _explore(shape, data, plan, (seed, offset + t, age + t), ids, (old, *rung))
+            x, sums = _explore(parts, plan, (seed, offset + t, age + t), ids, (old, *rung))
             x = jnp.where((plan.draws_prior & (ids == 0))[:, None], inputs.fresh[t, 0], x)
             x = jnp.where((plan.is_ladder & (ids > cold))[:, None], inputs.fresh[t, 1], x)
             # The kernel keeps only the tempered sum, and a swap needs its two parts.
-            prior, prior_grad, likelihood, grad = jax.vmap(lambda x: _parts(shape, data, x))(x)
+            prior, prior_grad, likelihood, grad = jax.vmap(parts)(x)
             climbs = (old.journey == CLIMBING) * jnp.where(ids == cold, ARRIVED, CLIMBING)
             scalars = prior, likelihood, jnp.where(ids == 0, CLIMBING, climbs * (ids <= cold))
             columns = x, prior_grad, grad, *(part[:, None] for part in scalars), sums

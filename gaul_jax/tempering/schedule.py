@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gaul_jax.adaptation import step_size
+from gaul_jax.adaptation.retries import FIRST_LEVELS
 from gaul_jax.adaptation.steering import FROZEN, Steering
 from gaul_jax.tempering import settling
 from gaul_jax.tempering.ladders import LADDERS, Bench, History, Job, Rungs
@@ -19,7 +20,6 @@ _REFINEMENT = np.logspace(0, 1, 24, endpoint=False)
 _RUNGS_PER_BARRIER = 1.7  # 2 is best (Syed et al. 2022), and the count is then rounded up
 _FLOOR = 0.01  # added to each rejection rate, so that no two rungs coincide
 _UNEVEN = 0.25  # by which the worst rejection rate may pass the mean
-_RETRIES = 4  # levels, as `sample` first takes
 _RESCUE_COST = 100  # gradients; at a jump in the density, retries cost more and rescue nothing
 _TURN, _MIN_STEPS, _MAX_STEPS = 2.2, 3, 12  # a scan's length in whitened time, and its steps
 
@@ -31,7 +31,7 @@ class Ladders(NamedTuple):
     rows: np.ndarray  # (ladder, slot, column)
     # Only the prior's and the posterior's rungs retry, since a block waits for any retry. A state
     # that is stuck on another rung is swapped to one of these in time.
-    retries: tuple[int, int] = _RETRIES, _RETRIES
+    retries: tuple[int, int] = FIRST_LEVELS, FIRST_LEVELS
 
     def job(self, bench: Bench, modes: list[Mode], steer: Steering = FROZEN) -> Job:
         return bench.job(self.rungs, self.steps, steer, modes=modes, retries_at_ends=self.retries)

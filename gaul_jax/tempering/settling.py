@@ -19,7 +19,6 @@ GUESS = 0.5  # a log-step, over `step_size.first`, that a whitened Gaussian acce
 STEPS = 4  # in a scan: about a quarter turn of a whitened Gaussian
 GROWING = 2.0  # how far a scale may grow in a window. It is not `SETTLING`, which widens a metric.
 RUNAWAY = 1e13  # beyond any model's units, and short of the metric's own limit
-_MAX_OVER_SD = 1.5  # as in `adaptation.metric`
 _MIN_SCANS, _MAX_SCANS, _POINTS_PER_DIM = 4, 32, 3  # in a window
 _MAX_WINDOWS, _STEADY, _RISE = 60, 0.7, 1.0  # the last is in log-density, times 1 + √dim
 _FIT_WINDOWS = 3  # the length of the last window, in ordinary ones
@@ -40,17 +39,17 @@ def _sd(metric: LowRank) -> np.ndarray:
     return metric.sigma * np.sqrt(1 + metric.U**2 @ (metric.lam - 1))
 
 
-def _confined(metric: LowRank, positions: np.ndarray, over: float) -> LowRank:
+def _confined(metric: LowRank, positions: np.ndarray) -> LowRank:
     """Between hard edges the gradient says nothing of the width."""
     spread = positions.reshape(-1, positions.shape[-1]).std(axis=0, dtype=float)
-    factor = np.where(spread > 0, np.minimum(over * spread / _sd(metric), 1), 1)
+    factor = np.where(spread > 0, np.minimum(fisher.MAX_OVER_SD * spread / _sd(metric), 1), 1)
     return metric._replace(sigma=metric.sigma * factor)
 
 
 def remeasured(metric: LowRank, beta: float, before: Slots, after: Slots, room: float) -> LowRank:
     """From the changes over each scan's steps, which unlike the positions never span two modes."""
     moves = after.position - before.position, after.at(beta)[1] - before.at(beta)[1]
-    return _confined(_fisher(metric, *moves, room), after.position, _MAX_OVER_SD)
+    return _confined(_fisher(metric, *moves, room), after.position)
 
 
 class Settled(NamedTuple):
@@ -100,7 +99,7 @@ def fit(bench: Bench, settled: Settled) -> tuple[Mode, Slots]:
     points = Slots(*(part.reshape(-1, *part.shape[2:]) for part in points))
     x, (logdensity, g) = points.position.astype(float), points.at(1.0)
     metric = _fisher(settled.metric, x - x.mean(axis=0), g - g.mean(axis=0), fisher.SETTLING)
-    metric = truncated(_confined(metric, x, _MAX_OVER_SD))
+    metric = truncated(_confined(metric, x))
     gaussian = Gaussian.around(x.mean(axis=0), metric)
     if not points.outside.any():  # the mean gradient is then zero, and its noise is that of x
         force = fisher.whiten(metric, x[:1], g.mean(axis=0, dtype=float)[None])[1][0]

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 
 from gaul_jax.core import arrays
@@ -69,18 +68,7 @@ def temper(
         >>> print(f"{(result.draws > 0).mean():.1f} {result.log_evidence:.1f}", result.warnings)
         0.5 -3.6 []
     """
-    result = fit(
-        rng_key,
-        logprior_fn,
-        loglikelihood_fn,
-        initial_position,
-        num_draws=num_draws,
-        args=args,
-        draw_prior=draw_prior,
-        progress=progress,
-        mesh=mesh,
-    )
-    return keeping.announce(result)
+    return keeping.announce(fit(**locals()))
 
 
 def fit(
@@ -104,10 +92,7 @@ def fit(
         raise TypeError(model.NOT_TRACEABLE)
     keeper = keeping.Keeper(adapter, template, LADDERS, num_draws)
     limits.check_memory(template, LADDERS, num_draws)
-    position = template.flatten(initial_position)
-    if not np.isfinite(position).all():
-        name = template.name_of(int(np.argmin(np.isfinite(position))))
-        raise ValueError(f"initial_position must be finite; {name} is not")
+    (position,) = template.starts(initial_position)
 
     bar = progress_bar(None, "tuning", show=is_shown(progress), unit=" gradients", unit_scale=True)
     with own_settings(), bar:

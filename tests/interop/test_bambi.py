@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from gaul_jax.interop.pymc import as_default
+from gaul_jax.interop.pymc import as_default, resume
 from tests.sampling.common import assert_moments
 
 pm, pd, bambi, arviz = map(pytest.importorskip, ("pymc", "pandas", "bambi", "arviz"))
@@ -47,6 +47,8 @@ def test_a_logistic_regression_has_the_right_intercept_and_predicts():
     priors = {"Intercept": normal(2), "x": normal(2)}
     model = bambi.Model("y ~ x", pd.DataFrame({"x": X, "y": y * 1}), "bernoulli", priors)
     trace = fit(model, target_ess=1000)
+    with pytest.raises(ValueError, match="as Bambi does"):
+        resume(trace, model=model.backend.model)
     middle, slope = np.meshgrid(np.linspace(-2, 2, 101), np.linspace(-3, 5, 101))
     logits = middle[..., None] + slope[..., None] * (X - 5)
     log_mass = np.sum(y * logits - np.logaddexp(0, logits), axis=2) - (middle**2 + slope**2) / 8

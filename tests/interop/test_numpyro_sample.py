@@ -76,6 +76,13 @@ def test_arviz_gets_the_plates_the_data_and_the_log_likelihood(result):
 
 
 @quiet
+def test_target_ess_sets_the_length(result):
+    short = sample(jax.random.key(0), conjugate, (KINDS,), {"counts": COUNTS}, target_ess=400)
+    for name, x in short.draws.items():
+        assert 100 <= x.shape[1] < 1000
+        np.testing.assert_array_equal(x, result.draws[name][:, : x.shape[1]])
+
+
 def test_a_saved_run_resumes_with_its_model_and_no_other(result, tmp_path):
     fit(num_draws=50, checkpoint=tmp_path / "run.npz")
     loaded = gj.load(tmp_path / "run.npz")

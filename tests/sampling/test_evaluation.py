@@ -67,11 +67,11 @@ def test_probes_that_raise_do_not_end_the_run(monkeypatch):
 def test_a_window_that_raises_is_run_again_with_shorter_steps(monkeypatch):
     run, steps = Stepper.run, []
 
-    def failing(stepper, state, seed, plan):
+    def failing(stepper, state, seed, plan, *rest):
         steps.append(float(plan.settings.step_size))
         if len(steps) == 2:
             raise RuntimeError("max_steps was reached")
-        return run(stepper, state, seed, plan)
+        return run(stepper, state, seed, plan, *rest)
 
     monkeypatch.setattr(Stepper, "run", failing)
     result = sample_normal()

@@ -1,5 +1,6 @@
 """Counts, progress, interruption and devices."""
 
+import re
 import signal
 import threading
 
@@ -44,10 +45,12 @@ def test_progress_changes_nothing_and_shows_one_bar(capsys):
     assert capsys.readouterr().err == ""
     shown = sample_normal(progress=True)
     bar = capsys.readouterr().err
-    stages = "compiling", "finding the bulk", "tuning", "to go", "sampling", "1000/1000"
+    stages = "compiling", "finding the bulk", "tuning", "sampling", "1000/1000"
     assert [stage for stage in stages if stage not in bar] == []
     assert bar.count("\n") == 1
     np.testing.assert_array_equal(silent.draws, shown.draws)
+    sample_normal(progress=True, num_warmup=2000)
+    assert re.search(r"tuning: [\d,]+ steps \[[\d:]+, about \S+ to go", capsys.readouterr().err)
 
 
 @quiet

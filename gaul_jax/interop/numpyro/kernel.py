@@ -16,6 +16,7 @@ from numpyro.util import is_prng_key
 from gaul_jax.adaptation import start
 from gaul_jax.adaptation.chains import Chains, Ensemble, Settings, Tally
 from gaul_jax.adaptation.plan import AUTOMATIC, DONE, Plan
+from gaul_jax.adaptation.retries import FIRST_LEVELS
 from gaul_jax.coordinates import learner
 from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core import positions
@@ -27,9 +28,6 @@ from gaul_jax.engine import gradients, loop, programs
 from gaul_jax.engine import model as models
 from gaul_jax.engine.template import Template
 from gaul_jax.kernels import metropolis, splitting, straightening
-
-# A conditional may be far narrower than the one that was tuned on. These reach 1/256 of its width.
-_GIBBS_RETRIES = 4
 
 
 class State(NamedTuple):
@@ -263,8 +261,8 @@ def _tuned(
         first = _first_plan(state, chains, team, state.plan.settings.noncentring)
         chains, plan, spent = loop.tune(logdensity_fn, team, seed, *first)
         chains = jax.tree.map(lambda x: x[:count], chains)
-        if is_block and ensemble.metropolis:
-            plan = plan.with_settings(retries=jnp.maximum(plan.settings.retries, _GIBBS_RETRIES))
+        if is_block and ensemble.metropolis:  # the next conditional may be far narrower
+            plan = plan.with_settings(retries=jnp.maximum(plan.settings.retries, FIRST_LEVELS))
         return _planned(carry[0], chains, plan), spent // len(state.i)
 
     return when(is_due, tune, (state, jnp.int32(0)))

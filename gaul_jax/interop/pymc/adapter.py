@@ -10,6 +10,7 @@ import numpy as np
 from pymc import Model, initial_point
 from pymc.util import get_untransformed_name, is_transformed_name
 
+from gaul_jax.adaptation.start import RADIUS
 from gaul_jax.core.types import LogDensityFn
 from gaul_jax.interop.pymc import graphs, indices
 from gaul_jax.results.record import Record
@@ -90,9 +91,7 @@ def recentred(model: Model, adapted: Adapter, initvals: dict | None, seed: int) 
     position, rng = adapted.like, np.random.default_rng(seed)
     chosen = [rv.name for rv, value in model.rvs_to_initial_values.items() if value is not None]
     fixed = {*chosen, *_given(model, initvals)}
-    far = [
-        name for name, x in position.items() if name not in fixed and (abs(x) > graphs.RADIUS).any()
-    ]
+    far = [name for name, x in position.items() if name not in fixed and (abs(x) > RADIUS).any()]
     if not far:
         return position
     offsets = graphs.scattered(position, _PROBES, rng)

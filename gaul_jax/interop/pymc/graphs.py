@@ -17,12 +17,12 @@ from pytensor.compile import Function, SharedVariable
 from pytensor.graph import Variable
 from pytensor.tensor.random.type import RandomType
 
+from gaul_jax.adaptation.start import RADIUS
 from gaul_jax.core import external, positions
 from gaul_jax.core.extras import require
 from gaul_jax.core.types import LogDensityFn
 from gaul_jax.results.variables import Named
 
-RADIUS = 2.0  # of the sampler's scatter
 _PROBES = 32  # points that miss a fault in a fifth of that range about once in a thousand times
 
 
