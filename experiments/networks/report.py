@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from experiments import plotting
-from experiments.benchmarks.measurements import markdown
+from experiments.benchmarks.tables import markdown
 from experiments.networks.methods import METHODS
 
 Repeats: TypeAlias = list[dict[str, dict[str, Any]]]

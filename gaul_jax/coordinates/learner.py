@@ -15,7 +15,7 @@ When the coordinates change, the window is closed again in them, and tuning star
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -47,6 +47,8 @@ _GAIN = 0.1
 _DRAFT_GAIN = -0.3  # as a draft, or over one; the score then says little
 _FIRST_GAIN = (0, 1000), (_GAIN, 0.25)  # by dimension, since a large map makes each step dearer
 
+Started = TypeVar("Started", bound=State | Points)
+
 
 class Memory(NamedTuple):
     """Scalars, which a compiled loop carries."""
@@ -75,8 +77,8 @@ def first_map(noncentring: object, dim: int, dtype: np.dtype) -> Coordinates | N
 
 
 def near_map(
-    evaluate: Callable[[AnyArray], Points], state: State, seed: Seed, mapping: Coordinates
-) -> tuple[State, Coordinates]:
+    evaluate: Callable[[AnyArray], Points], state: Started, seed: Seed, mapping: Coordinates
+) -> tuple[Started, Coordinates]:
     """Scattered starts, moved to where an earlier run's map was fitted, since it holds only there.
 
     If the posterior has gone from there, they stay and the map is dropped.

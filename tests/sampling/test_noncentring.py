@@ -2,9 +2,13 @@
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
+from numpyro.infer import MCMC
 
 import gaul_jax as gj
+from gaul_jax.interop.numpyro import GAUL
 from tests.sampling.common import assert_moments, normal, quiet
 
 pytestmark = pytest.mark.optimised
@@ -58,6 +62,19 @@ def test_sample_pure_begins_from_a_map_too(learned):
     assert info.is_healthy
     assert_right(np.asarray(draws), 0)
     assert info.warmup_gradients < fit().warmup_gradients / 2
+
+
+@pytest.mark.slow
+def test_the_numpyro_kernel_begins_from_a_map_too(learned):
+    def model():
+        x = numpyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), (8,)))
+        numpyro.factor("funnel", funnel(x, 0.0))
+
+    options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
+    mcmc = MCMC(GAUL(model, noncentring=learned), num_warmup=1, num_samples=1000, **options)
+    mcmc.run(jax.random.key(0))
+    assert_right(np.asarray(mcmc.get_samples(group_by_chain=True)["x"]), 0)
+    assert mcmc.last_state.plan.window.first_step < fit().warmup_steps / 2
 
 
 @pytest.mark.parametrize("sampler", [gj.sample, gj.sample_pure])

@@ -118,16 +118,15 @@ class GAUL(HMC):
         blank = State._make([None] * len(State._fields))
         count = jnp.full(() if is_prng_key(key) else len(key), num_warmup, jnp.int32)
         state = blank._replace(z=positions.as_floats(z), rng_key=key, num_warmup=count)
-        if init_params is None and self._init_strategy is init_to_uniform:
+        if is_scattered := init_params is None and self._init_strategy is init_to_uniform:
             state = self._apply(_off_walls, state, model_args, model_kwargs)
         # Coordinates that suit one conditional may not suit the next.
-        wanted, dim = (
-            None if self._is_block else self._noncentring,
-            positions.size(state.z) // count.size,
-        )
+        wanted = None if self._is_block else self._noncentring
+        dim = positions.size(state.z) // count.size
         with on_host():
             mapping = learner.first_map(wanted, dim, positions.working_dtype(state.z))
-        return self._apply(_begin, state, model_args, model_kwargs, mapping)
+        begin = _begin_near_map if is_scattered and isinstance(wanted, Coordinates) else _begin
+        return self._apply(begin, state, model_args, model_kwargs, mapping)
 
     def sample(self, state: State, model_args: tuple, model_kwargs: dict | None) -> State:
         return self._apply(_sample, state, model_args, model_kwargs)
@@ -211,6 +210,17 @@ def _begin(
     state = state._replace(i=zero, num_steps=zero, accept_prob=rate, mean_accept_prob=rate)
     state = state._replace(diverging=zero > 0, rng_key=keys, chains=Chains.around(chains, 1))
     return _showing(_planned(state, *_first_plan(state, chains, ensemble, mapping)), chains)
+
+
+def _begin_near_map(
+    logdensity_fn: LogDensityFn, ensemble: Ensemble, _: bool, state: State, mapping: Coordinates
+) -> State:
+    keys, seed_keys = jax.vmap(jax.random.split, out_axes=1)(state.rng_key)
+    evaluate = functools.partial(gradients.evaluate, logdensity_fn)
+    seed, points = draw_seeds(seed_keys[0], 1)[0], _at_z(logdensity_fn, state.z)
+    points, mapping = learner.near_map(evaluate, points, seed, mapping)
+    state = _showing(state._replace(rng_key=keys), points)
+    return _begin(logdensity_fn, ensemble, False, state, mapping)
 
 
 def _refresh(logdensity_fn: LogDensityFn, ensemble: Ensemble, _: bool, state: State) -> State:
