@@ -168,7 +168,14 @@ def report(rows: list[Row]) -> dict[str, str]:
         lead = tables.number(tables.lead(ours, [theirs], lambda row: row["seconds"]))
         ess = ", ".join(tables.number(row["ess"]) for row in ours + theirs if "ess" in row)
         lines.append([task, ours[0]["size"], rival, *seconds, lead, ess])
-    header = [f"On {rows[0]['device']}", "Size", "BlackJAX's", "Seconds: ours", "Theirs", "Lead"]
+    header = [
+        f"Device: {rows[0]['device']}",
+        "Size",
+        "BlackJAX's",
+        "Seconds: ours",
+        "Theirs",
+        "Lead",
+    ]
     return {"accelerator": tables.markdown([*header, "ESS"], lines)}
 
 

@@ -76,7 +76,7 @@ def _headline(by_model: dict[str, list[list[Row]]]) -> str:
     leads = {model: _leads(runs) for model, runs in by_model.items()}
     numpyro, nutpie, best = (number(geometric_mean(x)) for x in zip(*leads.values(), strict=True))
     losses = [
-        f"{model} ({CASES[model].kind}, {number(1 / x[-1])} times as long)"
+        f"{CASES[model].kind} ({number(1 / x[-1])} times as long)"
         for model, x in leads.items()
         if 0 < x[-1] < 1
     ]
@@ -85,7 +85,7 @@ def _headline(by_model: dict[str, list[list[Row]]]) -> str:
     return (
         f"In geometric mean over {len(leads)} large models, NumPyro's NUTS takes **{numpyro}** "
         f"times our seconds, nutpie **{nutpie}** times, and the better of the two on each model "
-        f"**{best}** times. We lose on {' and on '.join(losses) or 'none'}. Of our {len(ours)} "
+        f"**{best}** times. Our losses are: {', '.join(losses) or 'none'}. Of our {len(ours)} "
         f"runs, {warned} warned and {wrong} were wrong."
     )
 

@@ -17,6 +17,8 @@ def number(value: float) -> str:
     """To two figures, or as a whole number."""
     if not np.isfinite(value):
         return "∞" if value > 0 else ""
+    if 0 < value < 0.005:
+        return "<0.01"
     return f"{value:,.{2 if value < 0.995 else 1 if value < 9.95 else 0}f}"
 
 

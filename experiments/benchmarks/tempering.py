@@ -67,6 +67,12 @@ def _seconds(row: Row) -> list[float]:
     return [ours[0]["seconds"], theirs + compiling, _compiled(ours), theirs]
 
 
+def _leads(row: Row) -> np.ndarray:
+    """With compiling and without. As elsewhere, a run of ours that warned allows no lead."""
+    ours, theirs = np.reshape(_seconds(row), (2, 2)).T
+    return np.minimum(theirs / ours, 1 if any(run["warned"] for run in row["ours"]) else np.inf)
+
+
 def report(rows: list[Row]) -> dict[str, str]:
     lines = []
     for row in (row for name in PROBLEMS for row in where(rows, problem=name)):
@@ -74,12 +80,11 @@ def report(rows: list[Row]) -> dict[str, str]:
         (share, evidence), reported = errors.max(axis=0), [run["reported"] for run in row["ours"]]
         covered = f"{np.sum(errors[:, 1] <= 2 * np.array(reported))} of {len(errors)}"
         known = [f"{evidence:.3f}", covered] if row["has_evidence"] else ["unknown", ""]
-        times = list(map(tables.number, _seconds(row)))
+        times = [tables.number(x) or "failed" for x in _seconds(row)]
         warned = str(sum(run["warned"] for run in row["ours"]))
         first = row["problem"].replace("_", " "), f"{share:.3f}" if share else "one mode"
         lines.append([*first, *known, warned, ", ".join(times[:2]), ", ".join(times[2:])])
-    seconds = np.array(list(map(_seconds, rows)))
-    leads = (tables.geometric_mean(seconds[:, i + 1] / seconds[:, i]) for i in (0, 2))
+    leads = map(tables.geometric_mean, np.transpose([x for x in map(_leads, rows) if x[0] > 0]))
     lines.append(["Lead, geometric mean", *[""] * 4, *(f"**{tables.number(x)}**" for x in leads)])
     header = ["Target", "Worst share error", "Worst evidence error", "Within two reported errors"]
     header += ["Warned", "Seconds: ours, SMC", "Once compiled"]

@@ -166,8 +166,10 @@ def is_start_of(path: Path, record: Record) -> bool:
     """Whether the file holds the first draws of this run, and so nothing that the run lacks."""
     try:
         with zipfile.ZipFile(path) as archive:
-            names = "seed.npy", "draws/logdensity.npy"
-            seed, levels = (_array(archive, archive.getinfo(name)) for name in names)
+            names = "seed.npy", "draws/logdensity.npy", "header.npy"
+            seed, levels, header = (_array(archive, archive.getinfo(name)) for name in names)
+        if not levels.size:  # a warm-up, with no draws to know it by
+            return json.loads(str(header))["call"] == record.call
         ours = record.draws.logdensity[:, : levels.shape[1]]
     except Exception:  # as in `read`
         return False

@@ -74,6 +74,16 @@ def test_it_goes_on_beside_another_runs_file(dying, tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+def test_another_models_warm_up_is_kept_though_it_has_the_same_seed(dying, tmp_path):
+    path, saved = tmp_path / "run.npz", []
+    for call in sample_funnel, sample_normal:
+        dying(2)
+        with pytest.raises(SystemExit):
+            call(checkpoint=path)
+        saved.append(path.read_bytes())
+    assert saved[0] == saved[1]
+
+
 @quiet
 def test_more_draws_are_added_and_fewer_begin_again(dying, tmp_path):
     path, whole = tmp_path / "run.npz", sample_normal()
