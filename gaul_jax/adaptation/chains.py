@@ -1,6 +1,5 @@
 """What the warm-up sets and sees: the kernel's settings, and the chains with their records."""
 
-import functools
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -130,8 +129,3 @@ class Ensemble(NamedTuple):
     def affords_uneven_steps(self) -> bool:
         """Whether a step may take many gradients, with no bias and no other chain waiting."""
         return self.metropolis and not self.is_batched
-
-    def over_blocks(self, function: Any, *chains: Any) -> Any:
-        """`function(*block)` for each block of chains, on each device."""
-        on_device = functools.partial(loops.map_blocks, function, self.layout.block_size)
-        return devices.over_devices(on_device, self.mesh)(*chains)

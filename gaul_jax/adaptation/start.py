@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from gaul_jax.core import arrays
+from gaul_jax.adaptation import restart
+from gaul_jax.core import arrays, positions
 from gaul_jax.core.arrays import xp
-from gaul_jax.core.checks import check_count
+from gaul_jax.core.checks import check_choice, check_count
 from gaul_jax.core.noise import Seed
 from gaul_jax.core.points import Points
 from gaul_jax.core.types import PyTree
@@ -30,8 +31,7 @@ class NoStartError(ValueError):
 
 def check(start: str, position: PyTree, num_chains: int | None) -> tuple[PyTree, int | None]:
     """One chain's position, and the number of chains if that is known."""
-    if not isinstance(start, str) or start not in ("scatter", "exact", "per_chain"):
-        raise ValueError(f'start must be "scatter", "exact" or "per_chain"; got {start!r}')
+    check_choice("start", start, ("scatter", "exact", "per_chain"))
     count = None if num_chains is None else check_count("num_chains", num_chains)
     if start != "per_chain":
         return position, count
@@ -46,6 +46,13 @@ def check(start: str, position: PyTree, num_chains: int | None) -> tuple[PyTree,
         if length and count is None:
             count, source = length[0], f"{name} has {length[0]} starts"
     return jax.tree.map(lambda leaf: leaf if callable(leaf) else leaf[0], position), count
+
+
+def centres(start: str, position: PyTree, chains: int) -> Array:
+    """A row for each chain, from a position that may be traced."""
+    floats = positions.as_floats([x for x in jax.tree.leaves(position) if not callable(x)])
+    rows = (jax.vmap(positions.flatten) if start == "per_chain" else positions.flatten)(floats)
+    return xp.broadcast_to(rows, (chains, rows.shape[-1]))
 
 
 def failure(start: str, chain: int) -> str:
@@ -110,7 +117,7 @@ def scatter(evaluate: Callable[[Array], Points], given: Points, seed: Seed) -> t
         found, is_done, tries = carry
         uniform = arrays.uniform(seed, tries, (superchains(count), dim), given.position.dtype)
         new = evaluate(given.position + _offsets(uniform[groups], tries, is_inside))
-        kept = jax.tree.map(lambda a, b: xp.where(is_done, a.T, b.T).T, found, new)
+        kept = restart.where(is_done, found, new)
         best = xp.max(xp.where(is_usable(kept), kept.logdensity, -xp.inf))
         is_near = ~_is_on_a_wall(new, xp.where(is_inside, given.logdensity, best))
         is_near &= (groups > 0) | ~is_inside | _shares_a_basin(given, new)
@@ -136,16 +143,6 @@ def off_walls(evaluate: Callable[[Array], Points], rows: Array) -> Array:
         return xp.where(is_far[:, None], _NEARER * carry[0], carry[0]), is_far.any()
 
     return arrays.while_loop(lambda carry: carry[1], attempt, (rows, xp.array(True)))[0]
-
-
-def find(
-    evaluate: Callable[[Any], Points], centres: Any, seed: Any, start: str, metropolis: bool
-) -> tuple[Any, Any]:
-    """Each chain's state, and the gradients that they took. `evaluate` takes a row for each."""
-    points, tries = evaluate(centres), 0
-    if start == "scatter":
-        points, tries = scatter(evaluate, points, seed)
-    return states(points, seed, metropolis), len(centres) * (1 + tries)
 
 
 def states(points: Points, seed: Any, metropolis: bool) -> Any:

@@ -15,7 +15,7 @@ When the coordinates change, the window is closed again in them, and tuning star
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,8 +47,6 @@ _GAIN = 0.1
 _DRAFT_GAIN = -0.3  # as a draft, or over one; the score then says little
 _FIRST_GAIN = (0, 1000), (_GAIN, 0.25)  # by dimension, since a large map makes each step dearer
 
-Started = TypeVar("Started", bound=State | Points)
-
 
 class Memory(NamedTuple):
     """Scalars, which a compiled loop carries."""
@@ -76,18 +74,36 @@ def first_map(noncentring: object, dim: int, dtype: np.dtype) -> Coordinates | N
     return warmup.typed(noncentring, dtype)
 
 
+def find_starts(
+    evaluate: Callable[[AnyArray], Points],
+    centres: AnyArray,
+    seed: Seed,
+    how: str,
+    mapping: Coordinates | None,
+    is_refit: bool,
+) -> tuple[Points, Coordinates | None, AnyArray]:
+    """A point for each chain, the map to begin in, and the gradients that it took."""
+    points, tries = evaluate(centres), 0
+    if how == "scatter":
+        points, tries = start.scatter(evaluate, points, seed)
+        if mapping and is_refit:
+            points, mapping = near_map(evaluate, points, seed, mapping)
+            tries += 1
+    return points, mapping, len(centres) * (1 + tries)
+
+
 def near_map(
-    evaluate: Callable[[AnyArray], Points], state: Started, seed: Seed, mapping: Coordinates
-) -> tuple[Started, Coordinates]:
+    evaluate: Callable[[AnyArray], Points], points: Points, seed: Seed, mapping: Coordinates
+) -> tuple[Points, Coordinates]:
     """Scattered starts, moved to where an earlier run's map was fitted, since it holds only there.
 
     If the posterior has gone from there, they stay and the map is dropped.
     """
-    y = start.around_origin(state.position, seed)
-    near = evaluate(positions_of(mapping, y, state.logdensity)[0])
+    y = start.around_origin(points.position, seed)
+    near = evaluate(positions_of(mapping, y, points.logdensity)[0])
     misfit = xp.mean((y + straightened(mapping, near).logdensity_grad) ** 2, axis=1)
-    suits = (xp.min(misfit) < _MOVED**2) & near.is_usable.all()
-    return select(suits, state._replace(**near._asdict()), state), _kept(suits, mapping, y.dtype)
+    suits = (xp.min(misfit) < _MOVED**2) & near.is_usable.all() & (mapping.depth > 0)
+    return select(suits, near, points), _kept(suits, mapping, y.dtype)
 
 
 def _kept(is_kept: AnyArray, mapping: Coordinates, dtype: np.dtype) -> Coordinates:

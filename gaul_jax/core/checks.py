@@ -13,11 +13,13 @@ from gaul_jax.core.types import PyTree
 MAX_COUNT = 2**31 - 1
 
 
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None under `jit`, `vmap` or `grad`."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return None
-    return np.asarray(value)
+    return None if is_traced(value) else np.asarray(value)
 
 
 def check_range(
@@ -64,6 +66,12 @@ def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False; got {value!r}")
     return bool(value)
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        listed = f"{', '.join(map(repr, choices[:-1]))} or {choices[-1]!r}"
+        raise ValueError(f"{name} must be {listed}; got {value!r}")
 
 
 def check_key(rng_key: Any) -> None:
@@ -125,3 +133,17 @@ def check_positive_definite(name: str, value: Any) -> None:
         np.linalg.cholesky(correlation)
     except np.linalg.LinAlgError:
         raise ValueError(f"{name} must be positive definite; it has an eigenvalue <= 0") from None
+
+
+def check_noise_exists(c: np.ndarray, gradient_weight: float, friction: float) -> None:
+    """For the eigenvalues c of the paper's preconditioner."""
+    shortfall = (1 - c) ** 2 - 4 * gradient_weight * friction * c * (1 + 1e-6)
+    if shortfall.max() > 1e-12:
+        middle = 1 + 2 * gradient_weight * friction
+        high = middle + np.sqrt(middle**2 - 1)
+        raise ValueError(
+            f"preconditioner has the eigenvalue {c.flat[shortfall.argmax()]:.4g}, but the noise "
+            "exists only if 4 * gradient_weight * friction * c >= (1 - c)**2 for each eigenvalue "
+            f"c: here, for c from {1 / high:.4g} to {high:.4g}. inverse_mass_matrix has no such "
+            "limit."
+        )

@@ -16,6 +16,7 @@ from jax.interpreters import partial_eval
 from jax.typing import ArrayLike
 
 from gaul_jax.core import arrays, cache
+from gaul_jax.core.checks import is_traced
 from gaul_jax.core.jaxprs import equations
 from gaul_jax.core.tracing import Computation
 from gaul_jax.engine import reads
@@ -30,7 +31,7 @@ _AS_IT_IS, _FLIPPED, _UNFILLED = range(3)
 def check(density: Computation, data: Sequence[ArrayLike]) -> None:
     """Refuse a `density(data, x)` that depends on a read out of range, unless data are traced."""
     search = _search(density)
-    if search is None or any(isinstance(x, jax.core.Tracer) for x in data):
+    if search is None or is_traced(data):
         return
     with jax.core.eval_context(), arrays.plain_arithmetic():  # also under the caller's `jit`
         data = [*map(_untied, data)]

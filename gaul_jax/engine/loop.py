@@ -52,12 +52,8 @@ def begin(
     """
     evaluate = functools.partial(gradients.evaluate, logdensity_fn)
     centres, metropolis = centres[_ids(ensemble) % len(centres)], ensemble.metropolis
-    found, tries = start.find(evaluate, centres, seed, how, metropolis)
-    if how == "scatter" and mapping and is_refit:
-        (found, mapping), tries = (
-            learner.near_map(evaluate, found, seed, mapping),
-            tries + len(centres),
-        )
+    points, mapping, tries = learner.find_starts(evaluate, centres, seed, how, mapping, is_refit)
+    found = start.states(points, seed, metropolis)
     state, plan = learner.begin(found, budget, metropolis, how != "per_chain", mapping)
     usable = start.is_usable(state if how == "scatter" else found)
     stage = jnp.where(usable.all(), plan.stage, DONE)

@@ -114,7 +114,7 @@ def advance(
         block = block._replace(log_multiplier=jnp.where(start == 0, 0, block.log_multiplier))
         return lax.fori_loop(jnp.int32(start), jnp.int32(stop), functools.partial(step, ids), block)
 
-    return ensemble.over_blocks(advance_block, chains, ids)
+    return loops.over_blocks(advance_block, ensemble.layout, ensemble.mesh, chains, ids)
 
 
 def _adjusted(

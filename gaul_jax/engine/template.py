@@ -2,17 +2,19 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gaul_jax.core import positions
 from gaul_jax.core.checks import check_unmasked
 from gaul_jax.core.types import PyTree
 
 
-class Leaf(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Leaf:
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -45,12 +47,15 @@ class Template:
 
     @property
     def dim(self) -> int:
-        return sum(leaf.size for leaf in self.leaves)
+        return positions.size(self.leaves)
 
     @property
     def dtype(self) -> np.dtype:
-        wide = any(leaf.dtype == np.float64 for leaf in self.leaves)
-        return np.dtype(np.float64 if wide else np.float32)
+        return positions.working_dtype(self.leaves)
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {leaf.name: leaf.shape for leaf in self.leaves}
 
     def flatten(self, position: PyTree, *batch: int) -> np.ndarray:
         pairs = zip(self.slots, jax.tree.leaves(position), strict=True)
@@ -65,26 +70,14 @@ class Template:
             raise ValueError(f"initial_position must be finite; {where} is not")
         return rows
 
-    def split(self, vector: Any) -> list[Any]:
-        """One array for each of `leaves`, from the last axis."""
-        arrays, start = [], 0
-        for leaf in self.leaves:
-            piece = vector[..., start : start + leaf.size]
-            arrays.append(
-                piece.reshape(vector.shape[:-1] + leaf.shape).astype(leaf.dtype, copy=False)
-            )
-            start += leaf.size
-        return arrays
-
     def unflatten(self, vector: Any) -> PyTree:
-        arrays = iter(self.split(vector))
+        arrays = iter(positions.unflatten(vector, self.leaves))
         filled = [next(arrays) if isinstance(slot, Leaf) else slot for slot in self.slots]
         return jax.tree.unflatten(self.structure, filled)
 
     def check_shapes(self, position: dict[str, np.ndarray]) -> None:
         """Of a model's free variables, against those of a run that is to go on."""
-        saved = {leaf.name: leaf.shape for leaf in self.leaves}
-        if saved != (given := {name: x.shape for name, x in position.items()}):
+        if (saved := self.shapes) != (given := {name: x.shape for name, x in position.items()}):
             raise ValueError(
                 f"the model has the latent sites {given}, where the run had {saved}. Pass the same "
                 "model and data."

@@ -1,5 +1,6 @@
 """The loops: over blocks of particles, over chunks of steps whose noise is drawn ahead."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -95,8 +96,15 @@ class Layout(NamedTuple):
         return self.devices * self.blocks * self.block_size
 
 
-def map_blocks(function: Callable[..., PyTree], block_size: int, *particles: PyTree) -> PyTree:
-    """Apply `function` to one block of the leading axis after another."""
+def over_blocks(
+    function: Callable[..., PyTree], layout: Layout, mesh: Mesh | None, *particles: PyTree
+) -> PyTree:
+    """`function(*block)` for each block of the leading axis, on each device."""
+    on_device = functools.partial(_map_blocks, function, layout.block_size)
+    return devices.over_devices(on_device, mesh)(*particles)
+
+
+def _map_blocks(function: Callable[..., PyTree], block_size: int, *particles: PyTree) -> PyTree:
     count = len(jax.tree.leaves(particles)[0])
     if count == block_size:
         return function(*particles)

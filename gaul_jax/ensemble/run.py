@@ -131,16 +131,12 @@ def _run(
     indices = jnp.arange(layout.particles, dtype=jnp.int32)
     report = _reporter(layout, num_steps, mesh) if progress and num_steps else None
 
-    def over_blocks(function: Callable, particles: PyTree) -> PyTree:
-        on_device = functools.partial(loops.map_blocks, function, layout.block_size)
-        return devices.over_devices(on_device, mesh)(particles, indices)
-
     def advance(states: Any, first_step: Array, steps: int) -> Any:
         def advance_block(block: Any, ids: Array) -> Any:
             move, source = _move_and_noise(step, seeds[1], block)
             return loops.scan_steps(move, source, block, ids, first_step, steps, report)
 
-        return over_blocks(advance_block, states) if steps else states
+        return loops.over_blocks(advance_block, layout, mesh, states, indices) if steps else states
 
     def pad(leaf: Array) -> Array:
         return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], layout.particles - count, axis=0)])
@@ -148,8 +144,9 @@ def _run(
     def unpad(states: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[:count], states)
 
+    padded = jax.tree.map(pad, initial_positions)
     initialise = functools.partial(_initialise, init, seeds[0])
-    states = over_blocks(initialise, jax.tree.map(pad, initial_positions))
+    states = loops.over_blocks(initialise, layout, mesh, padded, indices)
     history, observed_steps = None, 0
     if observe is not None:
 

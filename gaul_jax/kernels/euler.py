@@ -8,7 +8,7 @@ import numpy as np
 from blackjax.base import SamplingAlgorithm
 from jax import Array
 
-from gaul_jax.core.checks import check_positive_definite, concrete
+from gaul_jax.core.checks import check_noise_exists, check_positive_definite, concrete
 from gaul_jax.core.metric import as_metric, check_size, matvec
 from gaul_jax.core.positions import as_floats, evaluate, flatten, unflatten
 from gaul_jax.core.types import Key, LogDensityFn, PyTree, Scalar, Vector
@@ -75,15 +75,7 @@ def _check_preconditioner(preconditioner: Any, gradient_weight: Scalar, friction
     if matrix is None or a is None or gamma is None:
         return
     c = np.linalg.eigvalsh(matrix.astype(float)) if matrix.ndim == 2 else np.atleast_1d(matrix)
-    shortfall = (1 - c) ** 2 - 4 * a * gamma * c * (1 + 1e-6)
-    if shortfall.max() > 1e-12:
-        middle = 1 + 2 * float(a * gamma)
-        high = middle + np.sqrt(middle**2 - 1)
-        raise ValueError(
-            f"preconditioner has the eigenvalue {c[shortfall.argmax()]:.4g}, but the noise exists "
-            "only if 4 * gradient_weight * friction * c >= (1 - c)**2 for each eigenvalue c: here, "
-            f"for c from {1 / high:.4g} to {high:.4g}. inverse_mass_matrix has no such limit."
-        )
+    check_noise_exists(c, float(a), float(gamma))
 
 
 @base.blackjax_kernel(init)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gaul_jax.core.checks import check_choice
 from gaul_jax.core.noise import Seed, draw_seeds, normal_pairs
 from gaul_jax.core.positions import working_dtype
 from gaul_jax.core.types import Key, PyTree, Scalar
@@ -41,8 +42,7 @@ _MOVES: dict[str, Callable[..., tuple]] = {"splitting": _splitting, "euler": _eu
 
 
 def check_scheme(scheme: Any) -> None:
-    if not isinstance(scheme, str) or scheme not in _MOVES:
-        raise ValueError(f"scheme must be 'splitting' or 'euler'; got {scheme!r}")
+    check_choice("scheme", scheme, tuple(_MOVES))
 
 
 def check_gradient(name: str, gradient: PyTree, like: PyTree) -> None:

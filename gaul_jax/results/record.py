@@ -80,6 +80,7 @@ class Record:
     is_tuned: bool = True  # or else it was saved in warm-up, or its map was dropped on loading
     earlier: Earlier | None = None
     call: str = ""  # a digest of the call that began it, which may go on with it
+    adapter_seeds: tuple[int, ...] = ()  # by which a call that gave no seed is made again
     warm_up: tuple[np.ndarray, ...] = ()  # the rest of the state of a warm-up that is under way
     is_finished: bool = False  # whether it has all the draws that were asked for
 

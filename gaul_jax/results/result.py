@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gaul_jax.core.positions import agree
+from gaul_jax.core.positions import agree, unflatten
 from gaul_jax.core.types import PyTree
 from gaul_jax.engine import model
 from gaul_jax.engine.gradients import Evaluator
@@ -115,8 +115,8 @@ class Result:
         if record.variables:
             _, values, observed, plates = record.variables
         else:
-            names = [leaf.name for leaf in template.leaves]
-            values = dict(zip(names, template.split(record.draws.position), strict=True))
+            arrays = unflatten(record.draws.position, template.leaves)
+            values = dict(zip(template.shapes, arrays, strict=True))
             observed, plates = {}, {}
         groups = {
             "posterior": {name: x for name, x in values.items() if all(x.shape[2:])},

@@ -94,6 +94,7 @@ def dump(file: IO[bytes], record: Record, warnings: list[str] | None) -> None:
         **{name: getattr(record, name) for name in _FIELDS},
         "warnings": warnings,
         "moved_chains": record.moved_chains,
+        "adapter_seeds": record.adapter_seeds,
         "position": structure.encode(record.template),
     }
     settings = record.settings._asdict()
@@ -248,6 +249,7 @@ def _record(saved: dict[str, Any], stored: dict[str, np.ndarray]) -> Record:
         draws=group(Draws, "draws"),
         straight=straight,
         moved_chains=tuple(map(int, header["moved_chains"])),
+        adapter_seeds=tuple(map(int, header.get("adapter_seeds", ()))),
         warm_up=tuple(x for name, x in arrays.items() if name.startswith("warm_up/")),
         **{name: header[name] for name in _FIELDS},
     )

@@ -12,24 +12,14 @@ from gaul_jax.core.types import PyTree
 from gaul_jax.engine.template import Leaf, Template, key_label
 
 
-class _Slot:
-    """Hides a `Leaf`, which is a tuple, from the pytree functions."""
-
-    def __init__(self, slot: Any) -> None:
-        self.slot = slot
-
-
 def _is_plain_key(key: Any) -> bool:
     return key is None or type(key) in (str, int, float, bool)
 
 
 def _encode(node: Any) -> dict[str, Any]:
-    if isinstance(node, _Slot):
-        leaf = node.slot
-        if not isinstance(leaf, Leaf):
-            return {"type": "none"}
-        return {"type": "array", "name": leaf.name, "shape": leaf.shape, "dtype": leaf.dtype.name}
-    if node is None:
+    if isinstance(node, Leaf):
+        return {"type": "array", "name": node.name, "shape": node.shape, "dtype": node.dtype.name}
+    if node is None or jax.tree_util.all_leaves([node]):  # a function is not saved
         return {"type": "none"}
     pairs, _ = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
     keys = [key_label(path[0]) for path, _ in pairs]
@@ -44,7 +34,7 @@ def _encode(node: Any) -> dict[str, Any]:
 
 
 def encode(template: Template) -> dict[str, Any]:
-    return _encode(jax.tree.unflatten(template.structure, map(_Slot, template.slots)))
+    return _encode(jax.tree.unflatten(template.structure, template.slots))
 
 
 def _named_tuple(node: dict[str, Any]) -> Any:
@@ -66,7 +56,7 @@ def _decode(node: dict[str, Any]) -> Any:
         leaf = Leaf(str(node["name"]), shape, jnp.dtype(node["dtype"]))
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             raise ValueError(f"the leaf {leaf.name} is {leaf.dtype}")
-        return _Slot(leaf)
+        return leaf
     children = [_decode(child) for child in node["children"]]
     if kind in ("list", "tuple"):
         return children if kind == "list" else tuple(children)
@@ -78,13 +68,13 @@ def _decode(node: dict[str, Any]) -> Any:
 
 def decode(encoded: dict[str, Any]) -> Template:
     slots, structure = jax.tree.flatten(_decode(encoded))
-    return Template(structure, tuple(each.slot for each in slots))
+    return Template(structure, tuple(slots))
 
 
 def shaped_like(template: Template, like: PyTree) -> Template:
     """The same leaves in the structure of `like`."""
     wanted = Template.of(like)
-    saved, given = ([leaf[:2] for leaf in each.leaves] for each in (template, wanted))
+    saved, given = (list(each.shapes.items()) for each in (template, wanted))
     if saved != given:
         raise ValueError(f"like must have the saved names and shapes, {saved}; got {given}")
     leaves = iter(template.leaves)

@@ -63,6 +63,7 @@ class Adapter(NamedTuple):
     observed: dict[str, np.ndarray]
     dims: dict[str, list[str | None]]
     source: str = ""  # whatever else a checkpoint must know the call by
+    seeds: tuple[int, ...] = ()  # that the adapter drew, for a checkpoint to keep
     notes: Collection[str] = ()  # warnings, to which `values_fn` may add
 
 

@@ -14,9 +14,8 @@ from gaul_jax.adaptation.chains import Chains, Ensemble, Tally
 from gaul_jax.adaptation.plan import Plan
 from gaul_jax.coordinates import learner
 from gaul_jax.coordinates.maps import Coordinates
-from gaul_jax.core import positions
 from gaul_jax.core.arrays import plain_arithmetic
-from gaul_jax.core.checks import MAX_COUNT, check_count, check_flag
+from gaul_jax.core.checks import MAX_COUNT, check_count, check_flag, is_traced
 from gaul_jax.core.noise import draw_seeds
 from gaul_jax.core.points import positions_of, restored
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
@@ -108,15 +107,10 @@ def sample_pure(
     budget, seeds = windows.budget("num_warmup", num_warmup), draw_seeds(rng_key, 2)
     density, data, _ = model.trace(logdensity_fn, template, args, may_be_traced=True)
     with plain_arithmetic():
-        numbers = [x for x in jax.tree.leaves(initial_position) if not callable(x)]
-        flatten = jax.vmap(positions.flatten) if start == "per_chain" else positions.flatten
-        centres = jnp.broadcast_to(flatten(positions.as_floats(numbers)), (chains, template.dim))
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in data):
-            # These cannot raise an error, so a stray index leaves the chains no start.
-            any_stray = functools.partial(indices.any_stray, density)
-            centres = jnp.where(
-                devices.member_by_member(jax.jit(any_stray))(data), jnp.nan, centres
-            )
+        centres = starts.centres(start, initial_position, chains)
+        if is_traced(data):  # they cannot raise an error, so a stray index leaves no start
+            any_stray = jax.jit(functools.partial(indices.any_stray, density))
+            centres = jnp.where(devices.member_by_member(any_stray)(data), jnp.nan, centres)
         mapping = learner.first_map(noncentring, template.dim, template.dtype)
         program = programs.pure(_sample, density, run)
         draws, info = program(data, seeds, centres, jnp.int32(budget), mapping)

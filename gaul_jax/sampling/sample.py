@@ -16,7 +16,7 @@ from gaul_jax.adaptation import windows
 from gaul_jax.coordinates import learner
 from gaul_jax.coordinates.maps import Coordinates
 from gaul_jax.core import arrays
-from gaul_jax.core.checks import check_flag
+from gaul_jax.core.checks import check_flag, is_traced
 from gaul_jax.core.noise import host_seeds
 from gaul_jax.core.positions import agree
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
@@ -125,9 +125,7 @@ def fit(
     budget = windows.budget("num_warmup", num_warmup)
     metropolis = check_flag("metropolis", metropolis)
     seeds, template = host_seeds(rng_key, 2), Template.of(like)
-    if seeds is None or any(
-        isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(initial_position)
-    ):
+    if seeds is None or is_traced(initial_position):
         raise TypeError(model.NOT_TRACEABLE)
     keeper = Keeper(adapter, template, num_chains, wanted.most, checkpoint)
     limits.check_memory(template, num_chains, wanted.most)
@@ -141,7 +139,7 @@ def fit(
         with arrays.on_host():
             mapping = learner.first_map(noncentring, template.dim, template.dtype)
             request = tuning.Request(seeds, centres, start, budget, mapping)
-            tuner = tuning.Tuner(stepper, request, bar, adapter.source if adapter else "")
+            tuner = tuning.Tuner(stepper, request, bar, adapter)
             record = _tuned(tuner, keeper, traced)
             record = keeper.follow(length.draw(stepper, record, 0, wanted, keeper, bar))
         bar.close()

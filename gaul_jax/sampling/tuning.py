@@ -22,6 +22,7 @@ from gaul_jax.engine.stepper import Stepper
 from gaul_jax.engine.template import Template
 from gaul_jax.kernels.states import State
 from gaul_jax.results.record import Draws, Earlier, Record
+from gaul_jax.results.variables import Adapter
 from gaul_jax.sampling import driver
 from gaul_jax.sampling.progress import Bar
 
@@ -54,11 +55,12 @@ class Tuner:
     """It finds the starts as it is made.
 
     Attributes:
-        call: The `source`, and a digest of the model and the request. It is the same in every
-            process.
+        call: A digest of the model and the request. It is the same in every process.
     """
 
-    def __init__(self, stepper: Stepper, request: Request, bar: Bar, source: str = "") -> None:
+    def __init__(
+        self, stepper: Stepper, request: Request, bar: Bar, adapter: Adapter | None = None
+    ) -> None:
         self._stepper, self._request, self._bar = stepper, request, bar
         seeds, centres, how, budget, mapping = request
         metropolis, model = stepper.ensemble.metropolis, stepper.model
@@ -69,18 +71,20 @@ class Tuner:
         unknown = Points(centres, np.zeros(len(centres), model.dtype), np.zeros_like(centres))
         state, plan = learner.begin(start.states(unknown, seeds[0], metropolis), *options, mapping)
         stepper.prepare(state, seeds[1], plan)
-        found = start.find(evaluator, centres, seeds[0], how, metropolis)[0]
-        _check_start(model.template, found, how, evaluator.failure)
-        if how == "scatter" and mapping and mapping.depth:
-            found, mapping = learner.near_map(evaluator, found, seeds[0], mapping)
-        state, plan = learner.begin(found, *options, mapping)
+        is_refit = bool(mapping and mapping.depth)
+        points, mapping, _ = learner.find_starts(
+            evaluator, centres, seeds[0], how, mapping, is_refit
+        )
+        _check_start(model.template, points, how, evaluator.failure)
+        state, plan = learner.begin(start.states(points, seeds[0], metropolis), *options, mapping)
         memory = learner.blank(centres.dtype)
         self._now = _Progress(state, plan, Weights.blank(state), memory, evaluator.count)
         self._digest = model.digest()
         # No digest sees into a callback, so that is known by what it gives at the starts.
-        density = self._digest, found if model.density.calls_back else None
-        layout = [leaf[:2] for leaf in model.template.leaves], metropolis, stepper.count
-        self.call = f"{source} {tracing.fingerprint([request, layout, density])}".strip()
+        density = self._digest, points if model.density.calls_back else None
+        layout = list(model.template.shapes.items()), metropolis, stepper.count
+        source, self._adapter_seeds = (adapter.source, adapter.seeds) if adapter else ("", ())
+        self.call = tracing.fingerprint([request, layout, density, source])
 
     def pick_up(self, saved: Record) -> None:
         """From the `record` of the same call, unless a release with another warm-up saved it."""
@@ -129,11 +133,8 @@ class Tuner:
     def record(self) -> Record:
         """A run with no draws yet. Unless it `is_tuned`, it holds all that `pick_up` needs."""
         straight, plan, weights, _, gradients = now = fetch(self._now)
-        mapping, kept, is_tuned = (
-            plan.settings.noncentring,
-            len(self._request.centres),
-            plan.stage == DONE,
-        )
+        mapping, kept = plan.settings.noncentring, len(self._request.centres)
+        is_tuned = plan.stage == DONE
         mapping = mapping if mapping and mapping.depth else None
         if plan.is_weighing and not is_tuned:  # the chains are on loan to one chain's mode
             straight = straight._replace(**weights.parked._asdict())
@@ -157,24 +158,23 @@ class Tuner:
             moved_chains=tuple(np.flatnonzero(weights.was_moved[:kept]).tolist()),
             is_tuned=bool(is_tuned),
             call=self.call,
+            adapter_seeds=self._adapter_seeds,
             warm_up=() if is_tuned else tuple(jax.tree.leaves(now.with_map(None))),
             **states,
         )
 
 
-def _check_start(template: Template, state: State, how: str, failure: Exception | None) -> None:
+def _check_start(template: Template, points: Points, how: str, failure: Exception | None) -> None:
     """A scattered chain with no finite start joins one that has."""
-    usable = start.is_usable(state)
+    usable = points.is_usable
     if usable.any() if how == "scatter" else usable.all():
         return
     if failure:
         raise failure
     chain = int(np.argmin(usable))
-    logdensity, gradient = state.logdensity[chain], state.logdensity_grad[chain]
+    logdensity, gradient = points.logdensity[chain], points.logdensity_grad[chain]
     bad = np.flatnonzero(~np.isfinite(gradient))
-    names = [template.name_of(index) for index in bad.tolist()] or [
-        leaf.name for leaf in template.leaves
-    ]
+    names = list(map(template.name_of, bad.tolist())) or list(template.shapes)
     listed = ", ".join(names[:_NAMED]) + ", …" * (len(names) > _NAMED)
     where = f"and its gradient is not finite for {listed}" if len(bad) else f"(of {listed})"
     raise start.NoStartError(
@@ -194,12 +194,11 @@ def retuned(stepper: Stepper, record: Record, bar: Bar) -> Record:
     blank = learner.first_map(wanted, record.template.dim, record.template.dtype)
     request = Request(seeds, record.state.position, "per_chain", AUTOMATIC, blank)
     list((tuner := Tuner(stepper, request, bar)).windows())
-    new, replaced = tuner.record(), ("settings", "steps_per_draw", "is_settled", "is_tuned")
+    new, tuned = tuner.record(), ("settings", "steps_per_draw", "is_settled", "is_tuned")
+    replaced = *tuned, "state", "straight", "warm_up", "call", "adapter_seeds"
     return dataclasses.replace(
         record,
-        **{
-            name: getattr(new, name) for name in (*replaced, "state", "straight", "warm_up", "call")
-        },
+        **{name: getattr(new, name) for name in replaced},
         earlier=Earlier(record.num_draws, record.steps_per_draw, float(record.settings.step_size)),
         warmup_steps=record.warmup_steps + new.warmup_steps,
         warmup_gradients=record.warmup_gradients + new.warmup_gradients,

@@ -63,8 +63,7 @@ def warmup(
     def run(rng_key: Key, position: PyTree, num_steps: int | None = None) -> Any:
         budget, position = windows.budget("num_steps", num_steps), positions.as_floats(position)
         like, count = starts.check(start, position, num_chains)
-        flatten = jax.vmap(positions.flatten) if start == "per_chain" else positions.flatten
-        centres = jnp.broadcast_to(flatten(position), (count or 1, positions.size(like)))
+        centres = starts.centres(start, position, count or 1)
         with plain_arithmetic():
             density, data, _ = model.trace(logdensity_fn, Template.of(like), (), may_be_traced=True)
             program = programs.pure(_tune, density, metropolis, start)

@@ -4,11 +4,10 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax.sharding import Mesh
 
 from gaul_jax.core import arrays
-from gaul_jax.core.checks import check_count
+from gaul_jax.core.checks import check_count, is_traced
 from gaul_jax.core.noise import host_seeds
 from gaul_jax.core.progress import is_shown, progress_bar
 from gaul_jax.core.types import Key, LogDensityFn, PyTree
@@ -87,8 +86,7 @@ def fit(
     """`temper`, short of issuing its warnings. An adapter puts the result in a model's terms."""
     num_draws = check_count("num_draws", num_draws, maximum=sys.maxsize)
     seeds, template = host_seeds(rng_key, LADDERS + 1), Template.of(initial_position)
-    leaves = jax.tree.leaves(initial_position)
-    if seeds is None or any(isinstance(x, jax.core.Tracer) for x in leaves):
+    if seeds is None or is_traced(initial_position):
         raise TypeError(model.NOT_TRACEABLE)
     keeper = keeping.Keeper(adapter, template, LADDERS, num_draws)
     limits.check_memory(template, LADDERS, num_draws)

@@ -44,8 +44,3 @@ def for_each_curvature(
             f"for curvature of shape {curvature.shape}"
         )
     return np.broadcast_to(array, curvature.shape)
-
-
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
+from gaul_jax.core.checks import check_noise_exists
 from gaul_jax.theory.arguments import as_number, as_numbers, for_each_curvature
 from gaul_jax.theory.linear import initial_covariance, matrices, unwhiten
 
@@ -26,12 +27,7 @@ class Dynamics(NamedTuple):
         a = as_number("gradient_weight", gradient_weight, include_zero=True)
         gamma = as_number("friction", friction)
         c = for_each_curvature("preconditioner", 1 if preconditioner is None else preconditioner, s)
-        shortfall = (1 - c) ** 2 - 4 * a * gamma * c * (1 + 1e-6)
-        if shortfall.max() > 1e-12:
-            raise ValueError(
-                f"preconditioner has the entry {c.flat[shortfall.argmax()]:.4g}, but the noise "
-                "exists only if 4 * gradient_weight * friction * c >= (1 - c)**2 for each entry c"
-            )
+        check_noise_exists(c, a, gamma)
         return cls(s, a, gamma, c)
 
     def drift(self) -> np.ndarray:

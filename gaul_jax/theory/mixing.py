@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from gaul_jax.theory.arguments import as_number, check_choice
+from gaul_jax.core.checks import check_choice
+from gaul_jax.theory.arguments import as_number
 from gaul_jax.theory.continuous import Dynamics
 from gaul_jax.theory.distances import kl_terms
 from gaul_jax.theory.linear import initial_covariance

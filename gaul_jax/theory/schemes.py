@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaul_jax.theory.arguments import as_number, as_numbers, check_choice
+from gaul_jax.core.checks import check_choice
+from gaul_jax.theory.arguments import as_number, as_numbers
 from gaul_jax.theory.continuous import Dynamics
 from gaul_jax.theory.linear import Chain, matrices
 

@@ -100,7 +100,7 @@ def test_chains_begin_exactly_at_their_starts_and_are_as_many():
 @pytest.mark.parametrize(
     ("position", "options", "message"),
     [
-        (0.0, {"start": "here"}, 'start must be "scatter", "exact" or "per_chain"'),
+        (0.0, {"start": "here"}, "start must be 'scatter', 'exact' or 'per_chain'"),
         (
             {"a": np.zeros(3), "b": np.zeros(2)},
             {},

@@ -92,7 +92,7 @@ GOOD = {"gradient_weight": 1.0, "friction": 1.0}
         (lambda: theory.covariance_flow(1, -1, **GOOD), "time must be"),
         (lambda: theory.covariance_after(1, 0.1, 2.5, **GOOD), "whole numbers"),
         (lambda: theory.stationary_covariance(1, 0.1), "gradient_weight must be"),
-        (lambda: theory.stability_limit(1, **GOOD, scheme="rk4"), "scheme must be one of"),
+        (lambda: theory.stability_limit(1, **GOOD, scheme="rk4"), "scheme must be 'euler', 'split"),
         (lambda: theory.stability_limit(1, **GOOD, scheme="ula"), "leave them out"),
         (lambda: theory.stability_limit(1, scheme="ula", preconditioner=1), "belongs to"),
         (lambda: theory.mixing_time(1, **GOOD, tolerance=1), "tolerance must be below 1"),

@@ -237,7 +237,7 @@ def _moved_to(state: State, points: Points) -> State:
 def _shown(logdensity_fn: LogDensityFn, state: State) -> tuple[State, Any]:
     """With z where the chains are, and the gradients that it took."""
     chains, mapping = state.chains.state, state.plan.settings.noncentring
-    points = Points(chains.position, chains.logdensity, chains.logdensity_grad)
+    points = Points.of(chains)
     if mapping is None:
         return _showing(state, points), 0
 
@@ -254,9 +254,8 @@ def _tuned(
 ) -> tuple[State, Array]:
     """`MCMC.run` may go on from a state with other data, and does not say so. Then tune again."""
     now = _at_z(logdensity_fn, state.z)
-    is_due = (state.plan.stage != DONE) | ~positions.agree(
-        now.logdensity, -state.potential_energy
-    ).all()
+    is_same = positions.agree(now.logdensity, -state.potential_energy).all()
+    is_due = (state.plan.stage != DONE) | ~is_same
     if is_block:  # by then the other blocks have reached the bulk too
         is_due |= state.i[0] == state.num_warmup[0] // 2
         # `HMCECS` keeps only the potential and its gradient from `refresh`.

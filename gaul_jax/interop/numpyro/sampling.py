@@ -73,16 +73,8 @@ def sample(
     position = adapted.like
     if initial_position is not None or init_strategy is not None or start == "per_chain":
         rng_key, key = jax.random.split(rng_key)
-        given = checked({} if initial_position is None else initial_position, position)
-        if start == "per_chain":
-            num_chains = starts.check(start, given, num_chains)[1] or starts.CHAINS
-            keys, strategy = jax.random.split(key, num_chains), init_strategy or init_to_uniform
-            begin = functools.partial(starting, bound, strategy)
-            position = jax.jit(functools.partial(jax.lax.map, begin))((keys, given))
-        else:
-            begin = functools.partial(starting, bound, init_strategy or init_to_feasible)
-            position = jax.jit(begin)((key, given))
-        position = {name: x.astype(adapted.like[name].dtype) for name, x in position.items()}
+        how = init_strategy, start, num_chains
+        position = starting(key, bound, position, initial_position, *how)
     result = fit(
         rng_key,
         adapted.logdensity_fn,
@@ -102,17 +94,34 @@ def sample(
     return keeping.announce(result)
 
 
-def checked(values: Named, latent: Named) -> Named:
-    if not isinstance(values, dict):
+def starting(
+    key: Key,
+    model: adapter.Model,
+    latent: Named,
+    values: Named | None,
+    strategy: Callable | None = None,
+    start: str = "scatter",
+    num_chains: int | None = None,
+) -> Named:
+    """A position, from constrained `values` for some sites and a `strategy` for the others."""
+    if not isinstance(values, dict | None):
         raise TypeError(f"initial_position must be a dict by site; got {type(values).__name__}")
-    if unknown := [name for name in values if name not in latent]:
+    if unknown := [name for name in values or () if name not in latent]:
         raise ValueError(
             f"initial_position has {unknown}; the continuous latent sites are {list(latent)}"
         )
-    return {name: np.asarray(x, latent[name].dtype) for name, x in values.items()}
+    given = {name: np.asarray(x, latent[name].dtype) for name, x in (values or {}).items()}
+    if start == "per_chain":
+        keys = jax.random.split(key, starts.check(start, given, num_chains)[1] or starts.CHAINS)
+        begin = functools.partial(_one_start, model, strategy or init_to_uniform)
+        position = jax.jit(functools.partial(jax.lax.map, begin))((keys, given))
+    else:
+        begin = functools.partial(_one_start, model, strategy or init_to_feasible)
+        position = jax.jit(begin)((key, given))
+    return {name: x.astype(latent[name].dtype) for name, x in position.items()}
 
 
-def starting(model: adapter.Model, strategy: Callable, inputs: tuple[Key, Named]) -> Named:
+def _one_start(model: adapter.Model, strategy: Callable, inputs: tuple[Key, Named]) -> Named:
     key, values = inputs
 
     def choose(site: Named) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from numpyro.infer import init_to_feasible, init_to_sample
+from numpyro.infer import init_to_sample
 from numpyro.primitives import Messenger
 
 from gaul_jax.core.checks import check_key
@@ -68,9 +68,7 @@ def temper(
     logprior = adapter.adapt(_Prior(bound, position, helpers)).logdensity_fn
     if initial_position is not None:
         rng_key, key = jax.random.split(rng_key)
-        given = key, sampling.checked(initial_position, position)
-        position = jax.jit(lambda given: sampling.starting(bound, init_to_feasible, given))(given)
-        position = {name: x.astype(adapted.like[name].dtype) for name, x in position.items()}
+        position = sampling.starting(key, bound, position, initial_position)
     result = fit(
         rng_key,
         lambda position: jnp.where(helpers.is_in_one_turn(position), logprior(position), -jnp.inf),

@@ -118,7 +118,7 @@ def sample(
             noncentring=noncentring,
             progress=False if quiet else None if progressbar is None else bool(progressbar),
             checkpoint=checkpoint,
-            adapter=adapted._replace(source=f"{key_seed} {start_seed}"),
+            adapter=adapted._replace(seeds=(key_seed, start_seed)),
             is_judged=bool(compute_convergence_checks),
         )
         trace = convert(result._record, result.warnings)
@@ -172,8 +172,8 @@ def _seeds(random_seed: Any, checkpoint: str | os.PathLike | None) -> list[int]:
     """For the sampler, and for the starts."""
     if random_seed is None and checkpoint is not None:
         for saved in Checkpoint(checkpoint).saved():
-            if len(words := saved.call.split()) == 3 and not saved.is_finished:
-                return list(map(int, words[:2]))
+            if saved.adapter_seeds and not saved.is_finished:
+                return list(saved.adapter_seeds)
     return np.random.default_rng(random_seed).integers(2**31, size=2).tolist()
 
 

@@ -111,7 +111,7 @@ class Stan:
         library = Path(model.lib_path).stat()
         source = tracing.fingerprint([model.data, model.seed, library.st_size, library.st_mtime])
         functions = lambda z: density(positions.flatten(z)), values, None
-        return Adapter("stan", self.like, *functions, {}, {}, source, self._notes)
+        return Adapter("stan", self.like, *functions, {}, {}, source, notes=self._notes)
 
     def _value_and_grad(self, x: Flat) -> tuple[float, Flat]:
         try:
@@ -136,10 +136,8 @@ class Stan:
     @functools.cached_property
     def _bare(self) -> Any:
         """Without the generated quantities, which stanli runs even where none are asked for."""
-        if not self._text:
-            return self._model
         end = next((m.start() for m in _LAST_BLOCK.finditer(self._text) if m[1]), None)
-        return self._build(stan_code=self._text[:end])
+        return self._model if end is None else self._build(stan_code=self._text[:end])
 
     def position(self, values: Named) -> Named:
         """From constrained values for any of the parameters. The others start at zero."""
