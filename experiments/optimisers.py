@@ -18,6 +18,7 @@ TOLERANCE = 1e-10
 MAX_STEPS = 20_000
 ROUNDS, CANDIDATES = 8, 128
 TUNING_STARTS, TEST_STARTS = 64, 25
+_PLOTTED = np.unique(np.geomspace(1, MAX_STEPS - 1, 400).round().astype(int))  # steps
 
 
 class Problem(NamedTuple):
@@ -37,10 +38,9 @@ class Method(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`losses` has a row for each step, from step 0, and a column for each start."""
-
     settings: dict[str, float]
-    losses: np.ndarray
+    steps: list[float]  # that each start took to finish
+    curve: list[float]  # the median loss, at each of `_PLOTTED`
 
 
 def _quadratic(x: Array) -> Array:
@@ -138,7 +138,11 @@ def run(problem: Problem, method: Method) -> Outcome:
             _begin(method, settings, fresh),
             length=MAX_STEPS,
         )
-    return Outcome(dict(zip(method.ranges, settings.tolist(), strict=True)), np.asarray(losses))
+    steps = steps_to_finish(np.asarray(losses))
+    shown = np.where(_PLOTTED[:, None] > steps, TOLERANCE / 10, np.asarray(losses)[_PLOTTED])
+    curve = np.median(np.where(np.isnan(shown), np.inf, shown), axis=1)
+    chosen = dict(zip(method.ranges, settings.tolist(), strict=True))
+    return Outcome(chosen, steps.tolist(), curve.tolist())
 
 
 def steps_to_finish(losses: np.ndarray) -> np.ndarray:
@@ -149,9 +153,8 @@ def steps_to_finish(losses: np.ndarray) -> np.ndarray:
 
 def table(outcomes: dict[str, Outcome]) -> str:
     lines = [f"{'':24}{'median':>8}{'most':>8}{'failed':>8}  settings"]
-    for name, (settings, losses) in outcomes.items():
-        steps = steps_to_finish(losses)
-        finished = np.isfinite(steps)
+    for name, (settings, each, _) in outcomes.items():
+        finished = np.isfinite(steps := np.array(each))
         chosen = ", ".join(f"{key} = {value:.3g}" for key, value in settings.items())
         most = steps[finished].max() if finished.any() else np.inf
         lines.append(f"{name:24}{np.median(steps):8,.0f}{most:8,.0f}{sum(~finished):8}  {chosen}")
@@ -162,11 +165,8 @@ def draw(results: dict[str, dict[str, Outcome]], path: Path) -> None:
     figure = plotting.new_figure(height=3.4)
     (panels,) = figure.subplots(1, len(results), sharey=True, squeeze=False)
     for axes, (title, outcomes) in zip(panels, results.items(), strict=True):
-        for name, (_, losses) in outcomes.items():
-            finished = np.arange(len(losses))[:, None] > steps_to_finish(losses)
-            shown = np.where(finished, TOLERANCE / 10, np.where(np.isnan(losses), np.inf, losses))
-            median = np.median(shown, axis=1)
-            axes.loglog(np.arange(1, len(median)), median[1:], label=name, **METHODS[name].style)
+        for name, outcome in outcomes.items():
+            axes.loglog(_PLOTTED, outcome.curve, label=name, **METHODS[name].style)
         axes.set(title=title, xlabel="step", ylim=(TOLERANCE, 3e4))
     panels[0].set_ylabel(f"loss, median of {TEST_STARTS} starts")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)

@@ -21,6 +21,7 @@ LABELS = {
     "overdamped": "overdamped",
     "underdamped": "underdamped",
     "euler": "GAUL, Euler",
+    "euler_unit_weight": "GAUL, Euler, a = 1",
     "splitting": "GAUL, splitting",
     "baoab": "splitting, a = 0",
     "metropolis": "GAUL, Metropolis",

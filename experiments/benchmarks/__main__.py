@@ -1,4 +1,4 @@
-"""Measure every figure of the samplers: `python -m experiments.benchmarks`.
+"""Measure every figure of the manual: `python -m experiments.benchmarks`.
 
 Each job is a fresh process on one core. Rows are saved as they come, and the same command goes on
 from them. With `--publish` they then replace the committed rows, and the manual's tables and plots.

@@ -124,7 +124,7 @@ def report(rows: list[Row]) -> dict[str, str]:
     return {"calibration": markdown(header, lines)}
 
 
-def plot(saved: list[Row], path: Path) -> None:
+def plot(saved: list[Row], figures: Path) -> None:
     pairs = {name: row["counts"] for name in MODELS for row in where(saved, model=name)}
     figure = plotting.new_figure(6.0)
     band = stats.binom.interval(1 - LEVEL, _REPLICATIONS, 1 / BINS)
@@ -141,4 +141,4 @@ def plot(saved: list[Row], path: Path) -> None:
     figure.supxlabel("rank of the true value", fontsize="medium")
     figure.supylabel("replications", fontsize="medium")
     figure.legend(*rows[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    plotting.save_figure(figure, path)
+    plotting.save_figure(figure, figures / "calibration.png")

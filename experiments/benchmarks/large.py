@@ -123,7 +123,7 @@ def report(rows: list[Row]) -> dict[str, str]:
     }
 
 
-def plot(rows: list[Row], path: Path) -> None:
+def plot(rows: list[Row], figures: Path) -> None:
     by_model = _runs(rows, "gaul", *_RIVALS)
     axes = (figure := plotting.new_figure(3.3)).subplots()
     styles = {"gaul-jax": "metropolis", "NumPyro's NUTS": "nuts", "nutpie": "overdamped"}
@@ -138,4 +138,4 @@ def plot(rows: list[Row], path: Path) -> None:
     axes.set_xlim(left=10)
     axes.invert_yaxis()
     figure.legend(loc="outside upper center", ncols=3)
-    plotting.save_figure(figure, path)
+    plotting.save_figure(figure, figures / "large.png")

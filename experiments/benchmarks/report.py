@@ -13,15 +13,21 @@ from experiments.benchmarks import (
     calibration,
     growth,
     large,
+    networks,
+    optimisers,
+    paper,
     rows,
     small,
     tempering,
 )
 
-# Each has `jobs(seed)`, `measure(**job)` and `report(rows)`; and may have `plot(rows, path)`.
+# Each has `jobs(seed)`, `measure(**job)` and `report(rows)`; and may have `plot(rows, folder)`.
 PARTS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (large, small, accelerator, growth, accuracy, calibration, tempering)
+    for module in (
+        *(large, small, accelerator, growth, accuracy, calibration, tempering),
+        *(paper, networks, optimisers),
+    )
 }
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,7 +58,7 @@ def main(arguments: list[str] | None = None) -> None:
         page.write_text(filled(page.read_text("utf-8"), found), "utf-8")
     for name, part in PARTS.items():
         if hasattr(part, "plot"):
-            part.plot(rows.read(rows.COMMITTED, name), ROOT / "docs" / "figures" / f"{name}.png")
+            part.plot(rows.read(rows.COMMITTED, name), ROOT / "docs" / "figures")
 
 
 if __name__ == "__main__":

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from experiments.networks import report, splits
-from experiments.networks.contest import Budget, run_repeat
+from experiments.networks.contest import BUDGETS, Budget, run_repeat
 from experiments.networks.methods import METHODS
 from gaul_jax.core.progress import is_shown, progress_bar
 
-BUDGETS = {"concrete": Budget(5_000), "power plant": Budget(15_000)}
 QUICK_BUDGETS = {"concrete": Budget(400, repeats=2, particles=4, tuning_particles=1, checkpoints=8)}
 
 
@@ -51,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     elif not saved.is_file():
         parser.error(f"--redraw needs {saved}; run without it first")
     results = json.loads(saved.read_text())
-    print(report.tables(results))
+    print(report.tables(results), report.summary(results), sep="\n\n")
     report.draw(results, options.out / "rmse.png")
     print(f"\nThe numbers and the figure are in {options.out}")
 

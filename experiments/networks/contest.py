@@ -27,6 +27,9 @@ class Budget(NamedTuple):
     checkpoints: int = 80
 
 
+BUDGETS = {"concrete": Budget(5_000), "power plant": Budget(15_000)}
+
+
 def checkpoints(budget: Budget) -> np.ndarray:
     """Gradient counts, evenly spaced in the logarithm, at which every method ends a step."""
     steps = np.geomspace(1, budget.gradients // INTEGRATION_STEPS, budget.checkpoints)
@@ -98,7 +101,10 @@ def run_method(
 def run_repeat(
     data: Split, repeat: int, budget: Budget, advance: Callable[[], Any] = lambda: None
 ) -> dict[str, dict[str, Any]]:
-    """One 90/10 split. Tuning sees only the 90%, which it divides again, 80/20."""
+    """One 90/10 split. Tuning sees only the 90%, which it divides again, 80/20.
+
+    The paper's methods also run on one target: that on which the worst of them does best.
+    """
     rng = np.random.default_rng(repeat)
     split = hold_out(data, 0.1, rng)
     inner = hold_out(split, 0.2, rng)
@@ -108,4 +114,8 @@ def run_repeat(
         errors = _trial_errors(tuning_key, name, inner, budget)
         records[name] = run_method(run_key, name, errors, split, budget)
         advance()
+    shared = [name for name in METHODS if METHODS[name].from_paper]
+    worst = np.max([records[name]["tuning_rmse"] for name in shared], axis=0)
+    for name in shared:
+        records[name]["shared_rmse"] = run_method(run_key, name, worst, split, budget)["rmse"]
     return records

@@ -42,7 +42,7 @@ def _column(repeats: Repeats, name: str, field: str) -> np.ndarray:
 def _cell(repeats: Repeats, name: str, field: str) -> str:
     """Mean ± sd of every repeat, which has no value if one diverged."""
     values = _column(repeats, name, field)
-    if diverged := np.sum(np.isinf(_column(repeats, name, "rmse"))):
+    if diverged := np.sum(np.isinf(_column(repeats, name, field if "rmse" in field else "rmse"))):
         return f"{diverged} diverged"
     return f"{values.mean():.2f} ± {values.std(ddof=min(1, len(values) - 1)):.2f}"
 
@@ -94,6 +94,25 @@ def tables(results: dict[str, Repeats]) -> str:
         f"{_scores(dataset, repeats)}\n\n{_verdict(repeats)}\n\n{_tuning(repeats)}"
         for dataset, repeats in results.items()
     )
+
+
+def summary(results: dict[str, Repeats]) -> str:
+    """The validation RMSE alone, with the paper's in brackets."""
+
+    def line(name: str, field: str, label: str) -> list[str]:
+        cells = []
+        for dataset, repeats in results.items():
+            paper = PAPER[dataset].get(name) if field == "rmse" else None
+            cells += [_cell(repeats, name, field) + (f" ({paper[1].split()[0]})" if paper else "")]
+        return [label, *cells]
+
+    papers = {name: method.label for name, method in METHODS.items() if method.from_paper}
+    lines = [
+        *(line(name, "rmse", label) for name, label in papers.items()),
+        *(line(name, "shared_rmse", f"{label}, on one target") for name, label in papers.items()),
+        *(line(name, "rmse", each.label) for name, each in METHODS.items() if name not in papers),
+    ]
+    return markdown(["method", *results], lines)
 
 
 def draw(results: dict[str, Repeats], path: Path) -> None:

@@ -4,18 +4,10 @@ import argparse
 import json
 from pathlib import Path
 
-from experiments.paper import Record, figures, table
-from experiments.paper.contest import run_contest
-from experiments.paper.declarations import EXPERIMENTS
-from experiments.paper.runner import QUICK_PARTICLES, run_experiment
-from experiments.paper.scaling import run_scaling
+from experiments.paper import Record, catalogue, table
+from experiments.paper.catalogue import NAMES
+from experiments.paper.runner import QUICK_PARTICLES
 from experiments.plotting import save_figure
-
-_ADDED = {
-    "scaling": (run_scaling, figures.draw_scaling),
-    "contest": (run_contest, figures.draw_contest),
-}
-NAMES = [*EXPERIMENTS, *_ADDED]
 
 
 def _parse(argv: list[str] | None) -> argparse.Namespace:
@@ -60,15 +52,12 @@ def main(argv: list[str] | None = None) -> None:
     for number, name in enumerate(options.names, 1):
         print(f"[{number}/{len(options.names)}] {name}", flush=True)
         if not options.redraw:
-            quick = options.quick
-            record = _ADDED[name][0](quick) if name in _ADDED else run_experiment(name, quick)
+            record = catalogue.run(name, options.quick)
             saved[name].write_text(json.dumps(record), encoding="utf-8")
         record = _load(saved[name])
         print(table.format_rows(record["rows"]), end="\n\n", flush=True)
-        figure = (
-            _ADDED[name][1](record) if name in _ADDED else figures.draw_experiment(name, record)
-        )
-        save_figure(figure, options.out / f"{name}.png")
+        save_figure(catalogue.draw(name, record), options.out / f"{name}.png")
+
     # Earlier results stay in the table, so that experiments can be run one at a time.
     records = {name: _load(path) for name, path in saved.items() if path.is_file()}
     table.write_table(records, options.out / "table.csv")

@@ -30,6 +30,14 @@ class Experiment:
         assert self.target.variances is not None
         return self.target.variances
 
+    @property
+    def view(self) -> tuple[np.ndarray, np.ndarray]:
+        """The corners of the figures, in the first and the last coordinate."""
+        if self.box:
+            return self.box
+        reach = 4 * np.sqrt(self.variances[[0, -1]])
+        return -reach, reach
+
 
 def _square(low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
     return np.full(2, low), np.full(2, high)

@@ -13,7 +13,6 @@ from experiments.paper import Record, contest, scaling
 from experiments.paper.declarations import EXPERIMENTS, Experiment
 from experiments.plotting import COLOURS, LABELS, TRUTH, method_style, new_figure
 
-_SCATTERED = 1000
 # Methods often coincide, and a dashed line lets the one beneath it show.
 _DASHES = {"splitting": (0, (3, 2))}
 
@@ -37,39 +36,28 @@ def _draw_curves(axes: Axes, record: Record) -> None:
     axes.set(xlabel="time (steps × h)", ylabel="KL divergence", yscale="log")
 
 
-def _draw_histogram(axes: Axes, experiment: Experiment, x: np.ndarray, colour: str) -> float:
-    """Returns the share of the particles that are in view, as `_draw_scatter` does."""
-    sd = experiment.variances[0] ** 0.5
-    edges, line = np.linspace(-4 * sd, 4 * sd, 33), np.linspace(-4 * sd, 4 * sd, 200)
-    counts, _ = np.histogram(x, edges)
-    axes.stairs(counts / len(x) / np.diff(edges), edges, fill=True, color=colour)
+def _draw_histogram(axes: Axes, experiment: Experiment, density: list[float], colour: str) -> None:
+    ends, sd = [corner[0] for corner in experiment.view], experiment.variances[0] ** 0.5
+    edges, line = (np.linspace(ends[0], ends[1], count) for count in (len(density) + 1, 200))
+    axes.stairs(density, edges, fill=True, color=colour)
     axes.plot(line, stats.norm.pdf(line, scale=sd), color=TRUTH, linewidth=1)
     axes.set(xlabel="x", ylabel="density")
-    return counts.sum() / len(x)
 
 
 def _contours(experiment: Experiment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A grid over the first and last coordinates, and the log-density below its peak."""
-    if experiment.box is None:
-        reach = 4 * np.sqrt(experiment.variances[[0, -1]])
-    low, high = experiment.box or (-reach, reach)
-    first, last = np.meshgrid(*np.linspace(low, high, 120).T)
+    first, last = np.meshgrid(*np.linspace(*experiment.view, 120).T)
     points = np.zeros((first.size, experiment.target.dim))
     points[:, 0], points[:, -1] = first.ravel(), last.ravel()
     values = np.asarray(jax.jit(jax.vmap(experiment.target.logdensity))(points))
     return first, last, (values - values.max()).reshape(first.shape)
 
 
-def _draw_scatter(axes: Axes, contours: tuple, dim: int, points: np.ndarray, colour: str) -> float:
-    first, last, _ = contours
-    low, high = (first.min(), last.min()), (first.max(), last.max())
-    visible = ((points >= low) & (points <= high)).all(axis=1)
-    x, y = points[visible][:_SCATTERED].T
-    axes.scatter(x, y, s=2, linewidths=0, color=colour)
+def _draw_scatter(axes: Axes, contours: tuple, dim: int, points: list, colour: str) -> None:
+    axes.scatter(points[0], points[1], s=2, linewidths=0, color=colour)
     levels = [-4.5, -2, -0.5]  # 3, 2 and 1 sd, on a Gaussian
     axes.contour(*contours, levels=levels, colors=TRUTH, linewidths=0.6, linestyles="solid")
     axes.set(xlabel="$x_1$", ylabel=f"$x_{{{dim}}}$")
-    return visible.mean()
 
 
 def draw_experiment(name: str, record: Record) -> Figure:
@@ -84,12 +72,12 @@ def draw_experiment(name: str, record: Record) -> Figure:
     panels = right.subplots(2, 2, sharex=True, sharey=True)
     for axes, row in zip(panels.flat, record["rows"], strict=True):
         label = row["method"]
-        points = np.array(record["runs"][label]["positions"])
+        run = record["runs"][label]
         if contours is None:
-            in_view = _draw_histogram(axes, experiment, points[:, 0], COLOURS[label])
+            _draw_histogram(axes, experiment, run["density"], COLOURS[label])
         else:
-            in_view = _draw_scatter(axes, contours, dim, points, COLOURS[label])
-        note = f"\n{1 - in_view:.0%} out of view" if in_view < 0.99 else ""
+            _draw_scatter(axes, contours, dim, run["points"], COLOURS[label])
+        note = f"\n{1 - run['in_view']:.0%} out of view" if run["in_view"] < 0.99 else ""
         axes.set_title(LABELS[label] + ("\ndiverged" if row["status"] == "diverged" else note))
         axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, symmetric=experiment.box is None))
         axes.label_outer()
@@ -104,7 +92,7 @@ def draw_scaling(record: Record) -> Figure:
         run = record["runs"][row["method"]]
         style: dict[str, Any]
         if row["method"] == "euler_unit_weight":
-            style = {"color": COLOURS["euler"], "label": "GAUL, Euler, a = 1", "linestyle": ":"}
+            style = {"color": COLOURS["euler"], "label": LABELS[row["method"]], "linestyle": ":"}
         else:
             style = method_style(row["method"])
         if row["method"] in ("underdamped", "baoab"):  # each coincides with another in its bias

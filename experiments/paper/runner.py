@@ -17,7 +17,7 @@ from gaul_jax.core.progress import is_shown
 
 QUICK_PARTICLES = 500
 _READINGS = 50
-_KEPT_PARTICLES = 4000  # for the figures
+_KEPT_PARTICLES, _SCATTERED, _BINS = 4000, 600, 32  # for the figures
 _BLOW_UP = 100  # times the initial KL, which no stable run comes near
 
 
@@ -67,6 +67,17 @@ def exact_readings(
     return [theory.gaussian_kl(row, truth) for row in variances], float(error)
 
 
+def _for_figure(experiment: Experiment, positions: np.ndarray) -> Record:
+    """The share of the particles that are in view; and their histogram, or some of them."""
+    points, (low, high) = positions[:, [0, -1]].astype(float), experiment.view
+    is_visible = ((points >= low) & (points <= high)).all(axis=1)
+    found = {"in_view": is_visible.mean()}
+    if experiment.target.dim > 1:
+        return found | {"points": points[is_visible][:_SCATTERED].T.round(2).tolist()}
+    counts, edges = np.histogram(points[is_visible, 0], _BINS, (low[0], high[0]))
+    return found | {"density": (counts / len(points) / np.diff(edges)).tolist()}
+
+
 def run_experiment(name: str, quick: bool) -> Record:
     experiment = EXPERIMENTS[name]
     particles = QUICK_PARTICLES if quick else experiment.particles
@@ -99,7 +110,7 @@ def run_experiment(name: str, quick: bool) -> Record:
         }
         runs[label] = {
             "kl": [initial_kl, *history.kl.tolist()],
-            "positions": final[:, [0, -1]].astype(float).round(4).tolist(),
+            **_for_figure(experiment, final),
         }
         if experiment.box is None:
             runs[label]["exact_kl"], error = exact_readings(experiment, method, steps, particles)

@@ -47,7 +47,7 @@ def test_scores_are_those_of_the_mixture_in_the_responses_units():
 
 def test_every_method_has_the_same_budget():
     assert len({len(method.candidates) for method in METHODS.values()}) == 1
-    for budget in command.BUDGETS.values():
+    for budget in contest.BUDGETS.values():
         stops = contest.checkpoints(budget)
         assert stops[-1] == budget.gradients
         assert not any((stops % method.gradients).any() for method in METHODS.values())
@@ -76,6 +76,23 @@ def test_the_best_candidate_runs_once_and_counts_even_if_it_blows_up(monkeypatch
     split, budget = splits.Split(np.zeros((9, 2)), np.zeros((1, 2)), 1.0), contest.Budget(20)
     record = contest.run_method(None, "sgld", np.array([5, 4, 3, 2, np.inf, 6]), split, budget)
     assert (record["chosen"], record["rmse"]) == (METHODS["sgld"].candidates[3], 99)
+
+
+def test_the_papers_methods_share_the_target_that_all_of_them_bear(monkeypatch):
+    errors = {"overdamped": [5, 4, 3, 9, 9, 9], "underdamped": [6, 5, 7, np.inf, 9, 9]}
+
+    def trials(key, name, *_):
+        return np.array(errors.get(name, [6, 5, 4, 3, 2, 1]), float)
+
+    def run(key, name, candidate, *_):
+        return 0, model.Scores(*np.full((3, 1), candidate.get("scale", 0)))
+
+    monkeypatch.setattr(contest, "_trial_errors", trials)
+    monkeypatch.setattr(contest, "run_ensemble", run)
+    rows = np.random.default_rng(0).normal(size=(50, 2))
+    records = contest.run_repeat(splits.Split(rows, rows[:0], 1.0), 0, contest.Budget(20))
+    scales = [[records[name][k] for name in (*errors, "euler")] for k in ("rmse", "shared_rmse")]
+    assert scales == [[200, 100, 1600], [100] * 3]
 
 
 def test_the_command_beats_a_linear_fit_on_concrete(public_data, monkeypatch, tmp_path, capsys):

@@ -23,6 +23,6 @@ def test_the_search_finds_the_best_rate_for_gradient_descent(monkeypatch, tmp_pa
 
 def test_a_start_that_diverges_counts_as_failed():
     losses = np.array([[1.0, 1.0, 1.0], [0.0, 1.0, np.inf], [0.0, 0.0, np.nan]])
-    np.testing.assert_array_equal(optimisers.steps_to_finish(losses), [1, 2, np.inf])
-    row = optimisers.table({"method": optimisers.Outcome({}, losses)}).splitlines()[1]
+    np.testing.assert_array_equal(steps := optimisers.steps_to_finish(losses), [1, 2, np.inf])
+    row = optimisers.table({"method": optimisers.Outcome({}, steps, [])}).splitlines()[1]
     assert row.split() == ["method", "2", "2", "1"]
