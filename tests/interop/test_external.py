@@ -17,7 +17,9 @@ def normal(z):
     return -(z["a"] @ z["a"] + z["b"] ** 2) / 2, {"a": -z["a"], "b": -z["b"]}
 
 
-def test_threads_take_turns_under_vmap_and_keep_float64():
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_threads_take_turns_under_vmap_and_keep_float64(backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)  # its callback, on this device
     buffer, calls = np.zeros(2), []
 
     def unsafe(z):

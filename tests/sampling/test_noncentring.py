@@ -8,6 +8,9 @@ import pytest
 from numpyro.infer import MCMC
 
 import gaul_jax as gj
+from gaul_jax.coordinates import learner
+from gaul_jax.core.arrays import on_host
+from gaul_jax.core.points import Points
 from gaul_jax.interop.numpyro import GAUL
 from tests.sampling.common import assert_moments, normal, quiet
 
@@ -54,6 +57,17 @@ def test_a_map_that_does_not_suit_the_model_does_no_harm(learned):
     result = gj.sample(jax.random.key(0), normal, np.zeros(8), noncentring=learned)
     assert result.warnings == []
     assert_moments(result.draws, 0, 1)
+
+
+def test_an_empty_map_leaves_the_chains_at_their_starts():
+    def evaluate(x):
+        return Points(x, -np.sum(x**2, axis=1) / 2, -x)
+
+    centres, seed = np.full((4, 3), 50.0), np.zeros(2, np.uint32)
+    with on_host():
+        empty = learner.first_map("learn", 3, centres.dtype)
+        found = learner.find_starts(evaluate, centres, seed, "scatter", empty, is_refit=True)[0]
+    np.testing.assert_allclose(found.position, centres, atol=2)
 
 
 @pytest.mark.slow
